@@ -1,0 +1,68 @@
+"""Robust coupling of DPG and BEM for −εΔu + u = f in a body and Laplace's equation around it.
+
+The names in ``__all__`` and the ``examples`` module are the public interface. All other modules are private.
+"""
+
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING, Any
+
+from .support.errors import AccuracyWarning, InputError, SolveError
+
+# The third-party DOLFINx wheel must load its MPI before any other compiled module.
+if importlib.util.find_spec("dolfinx_solver") is not None:
+    importlib.import_module("dolfinx_solver")
+
+if TYPE_CHECKING:
+    from . import examples
+    from .adaptivity.loop import adapt, solve
+    from .coupling.solution import Solution
+    from .geometry.domain import Domain
+    from .io.meshes import read_mesh
+    from .io.results import load
+    from .problem import ExactSolution, TransmissionProblem
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "Domain",
+    "ExactSolution",
+    "InputError",
+    "Solution",
+    "SolveError",
+    "TransmissionProblem",
+    "adapt",
+    "examples",
+    "load",
+    "read_mesh",
+    "solve",
+]
+
+# These are imported on first use, so that the command can explain a missing DOLFINx without a traceback.
+_HOMES = {
+    "Domain": "geometry.domain",
+    "ExactSolution": "problem",
+    "Solution": "coupling.solution",
+    "TransmissionProblem": "problem",
+    "adapt": "adaptivity.loop",
+    "examples": "examples",
+    "load": "io.results",
+    "read_mesh": "io.meshes",
+    "solve": "adaptivity.loop",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from .support.stack import require_dolfinx
+
+    require_dolfinx()
+    module = importlib.import_module(f"{__name__}.{_HOMES[name]}")
+    globals()[name] = module if name == "examples" else getattr(module, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The choice of meshes: marking, bisection, layer meshes and the adaptive loop."""

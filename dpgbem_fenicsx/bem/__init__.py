@@ -1,0 +1,1 @@
+"""The exterior: the boundary mesh, the Calderón operators and the potentials."""

@@ -1,0 +1,169 @@
+"""The boundary mesh. Every rank holds all of it, in the same order."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..geometry import simplex
+from ..geometry.cells import Cells
+from ..geometry.domain import INTERIOR
+from ..support.arrays import Array, unique_rows
+from ..support.errors import InputError, place
+from ..support.parallel import gather_all
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """Facets in lexicographic order of their sorted vertex numbers.
+
+    Attributes:
+        numbers: The input number in the volume mesh of each boundary vertex, ascending.
+        points: Coordinates (x − origin) / unit.
+        facets: (facet, vertex) rows of `points`.
+        orientation: ±1, such that `simplex.area_vectors` times it points out of the body.
+    """
+
+    numbers: Array
+    points: Array
+    facets: Array
+    orientation: Array
+    origin: Array
+    unit: float
+
+    @property
+    def dim(self) -> int:
+        return self.points.shape[1]
+
+    def __len__(self) -> int:
+        return len(self.facets)
+
+    @functools.cached_property
+    def corners(self) -> Array:
+        return self.points[self.facets]
+
+    @functools.cached_property
+    def areas(self) -> Array:
+        return np.linalg.norm(simplex.area_vectors(self.corners), axis=1)
+
+    @functools.cached_property
+    def normals(self) -> Array:
+        return simplex.area_vectors(self.corners) * (self.orientation / self.areas)[:, None]
+
+    @property
+    def sizes(self) -> Array:
+        """h: the length of an edge, or the root of twice the area of a triangle."""
+        return self.areas if self.dim == 2 else np.sqrt(2 * self.areas)
+
+    @functools.cached_property
+    def ridges(self) -> tuple[Array, Array]:
+        """Where facets meet (vertices in 2D, edges in 3D): their vertices, and (facet, local number) → ridge."""
+        local = simplex.subsimplices(self.dim - 1, self.dim - 2)
+        vertices, index = unique_rows(self.facets[:, local].reshape(-1, self.dim - 1))
+        return vertices, index.reshape(len(self), self.dim)
+
+    @functools.cached_property
+    def bends(self) -> Array:
+        """For each ridge, the angle between the normals on its two sides."""
+        sides = np.argsort(self.ridges[1].ravel(), kind="stable").reshape(-1, 2) // self.dim
+        return np.arccos(np.clip(np.sum(self.normals[sides[:, 0]] * self.normals[sides[:, 1]], axis=1), -1, 1))
+
+    @functools.cached_property
+    def components(self) -> Array:
+        """The connected component of each facet, counted from the one that reaches furthest left."""
+        from scipy.sparse.csgraph import connected_components
+
+        links = (np.repeat(self.facets[:, 0], self.dim), self.facets.ravel())
+        count, labels = connected_components(
+            sp.coo_array((np.ones(self.facets.size), links), shape=(len(self.points),) * 2), directed=False
+        )
+        lows = np.full((count, self.dim), np.inf)
+        np.minimum.at(lows, labels, self.points.round(9))
+        return np.argsort(np.lexsort(lows.T[::-1]))[labels[self.facets[:, 0]]]
+
+    @functools.cached_property
+    def enclosed(self) -> Array:
+        """The volume within each component; negative for a hole or a cavity."""
+        heights = np.sum(self.corners[:, 0] * self.normals, axis=1)
+        return np.bincount(self.components, heights * self.areas / self.dim)
+
+    def vertex_index(self, numbers: Array) -> Array:
+        """The rows in `points` of vertices with these input numbers; −1 for vertices inside the body."""
+        index = np.minimum(np.searchsorted(self.numbers, numbers), len(self.numbers) - 1)
+        return np.where(self.numbers[index] == numbers, index, -1)
+
+    def physical(self, points: Array) -> Array:
+        return self.origin + self.unit * points
+
+
+@dataclass(frozen=True)
+class OwnedFacets:
+    """This rank's boundary facets: the cell, the facet's number in the cell, and its number in the Boundary."""
+
+    cell: Array
+    side: Array
+    index: Array
+    corners: Array  # in the user's coordinates
+
+
+def extract_boundary(cells: Cells, unit: float) -> tuple[Boundary, OwnedFacets]:
+    """The boundary of a mesh, with normals that point away from each facet's cell. Collective."""
+    comm, dim = cells.comm, cells.dim
+    cell, side = np.nonzero(cells.facet_tags != INTERIOR)
+    local = simplex.subsimplices(dim, dim - 1)[side]
+    corners = cells.corners[cell[:, None], local]
+    outward = np.sign(np.sum(simplex.area_vectors(corners) * (corners[:, 0] - cells.corners[cell, side]), axis=1))
+
+    gathered = gather_all(comm, cells.vertices[cell[:, None], local])
+    if len(gathered) == 0:
+        raise InputError("The mesh has no boundary. Are its cells listed twice?")
+    facets, index = unique_rows(gathered)
+    numbers, facets = np.unique(facets, return_inverse=True)
+    origin = (cells.low + cells.high) / 2
+    points, orientation = np.empty((len(numbers), dim)), np.empty(len(facets))
+    points[facets[index]] = (gather_all(comm, corners) - origin) / unit
+    orientation[index] = gather_all(comm, outward)
+    boundary = Boundary(numbers, points, facets, orientation, origin, unit)
+    _check_surface(boundary)
+    return boundary, OwnedFacets(cell, side, index[gather_all(comm, np.full(len(cell), comm.rank)) == comm.rank], corners)
+
+
+def _check_surface(boundary: Boundary) -> None:
+    def where(vertices: Array) -> str:
+        return place(boundary.physical(boundary.points[vertices].mean(axis=0)))
+
+    # Twins are far closer to each other than to the vertices that they share a facet with.
+    spacing = np.full(len(boundary.points), np.inf)
+    np.minimum.at(spacing, boundary.facets, simplex.edge_lengths(boundary.corners).min(axis=1)[:, None])
+    order = np.argsort(boundary.points @ np.array([1, np.pi / 4, np.e / 5])[: boundary.dim])
+    for step in (1, 2, 3):
+        first, second = order[:-step], order[step:]
+        gaps = np.linalg.norm(boundary.points[first] - boundary.points[second], axis=1)
+        for twin in first[gaps < 1e-7 * np.minimum(spacing[first], spacing[second])][:1]:
+            raise InputError(f"The mesh has a crack: two nodes lie at {where(twin[None])}. Merge duplicate nodes.")
+
+    ridges, index = boundary.ridges
+    pinched = [ridges[ridge] for ridge in np.flatnonzero(np.bincount(index.ravel()) != 2)[:1]]
+    if not pinched and boundary.dim == 3:
+        pinched = [vertex[None] for vertex in _pinched_vertices(boundary)[:1]]
+    if pinched:
+        raise InputError(
+            f"The boundary is not a manifold at {where(pinched[0])}: parts of the body touch there without "
+            "sharing a facet, or the mesh has a hanging node."
+        )
+    for ridge in ridges[boundary.bends > np.pi - 1e-6][:1]:
+        raise InputError(f"The mesh has a crack: its boundary folds back on itself at {where(ridge)}.")
+
+
+def _pinched_vertices(boundary: Boundary) -> Array:
+    """Vertices around which the triangles form more than one fan."""
+    from scipy.sparse.csgraph import connected_components
+
+    # Join the two triangle corners that meet at each end of each edge.
+    sides = np.argsort(boundary.ridges[1].ravel(), kind="stable").reshape(-1, 2)
+    ends = 3 * (sides // 3)[..., None] + simplex.subsimplices(2, 1)[sides % 3]
+    links = (ends[:, 0].ravel(), ends[:, 1].ravel())
+    graph = sp.coo_array((np.ones(len(links[0])), links), shape=(boundary.facets.size,) * 2)
+    fans = np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]
+    return np.flatnonzero(np.bincount(boundary.facets.ravel()[fans]) > 1)

@@ -1,0 +1,122 @@
+"""Cluster trees of facets or points, and their division into near and far pairs."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..support.arrays import Array, chunks, offsets, ranges
+from ..support.parallel import Comm, even_share
+
+
+class Tree:
+    """A complete binary tree of balls. Cluster 1 is the root, and cluster c has the children 2c and 2c + 1.
+
+    Args:
+        corners: (item, vertex, axis); a point is an item with one vertex.
+
+    Attributes:
+        order: The items, leaf by leaf; leaf l is cluster `leaves + l` and holds order[starts[l] : starts[l + 1]].
+        item_radii: The radius of the largest item in each cluster.
+    """
+
+    def __init__(self, corners: Array, leaf_size: int) -> None:
+        count, _, dim = corners.shape
+        depth = max(0, int(np.ceil(np.log2(count / leaf_size))))
+        self.leaves = 1 << depth
+        self.centres = np.zeros((2 * self.leaves, dim))
+        self.radii, self.item_radii = np.zeros(2 * self.leaves), np.zeros(2 * self.leaves)
+        middles = corners.mean(axis=1)
+        own_radii = np.linalg.norm(corners - middles[:, None], axis=2).max(axis=1)
+        # Rounding and uneven weights settle ties, so that a change of units leaves the tree as it is.
+        keys, weights = (middles + 1e-3 / np.pi).round(12), 1 + 1e-5 * np.arange(dim)
+        self.order = np.arange(count)
+        for level in range(depth + 1):
+            self.starts = np.arange((1 << level) + 1) * count >> level
+            first, clusters = self.starts[:-1], slice(1 << level, 2 << level)
+            owner = np.repeat(np.arange(1 << level), np.diff(self.starts))
+            points = corners[self.order].reshape(-1, dim)
+            low, high = (f.reduceat(points, first * corners.shape[1]) for f in (np.minimum, np.maximum))
+            self.centres[clusters] = (low + high) / 2
+            points -= np.repeat(self.centres[clusters], np.diff(self.starts) * corners.shape[1], axis=0)
+            squares = np.maximum.reduceat(np.einsum("pi,pi->p", points, points), first * corners.shape[1])
+            self.radii[clusters] = np.sqrt(squares) + 1e-15
+            self.item_radii[clusters] = np.maximum.reduceat(own_radii[self.order], first)
+            if level < depth:
+                axis = np.argmax((high - low) * weights, axis=1)
+                self.order = self.order[np.lexsort((self.order, keys[self.order, axis[owner]], owner))]
+
+    def share(self, comm: Comm) -> slice:
+        """This rank's leaves."""
+        return even_share(comm, self.leaves)
+
+    def chunks(self, comm: Comm) -> Iterator[slice]:
+        """This rank's leaves, in runs whose near pairs are few enough to list."""
+        share = self.share(comm)
+        for run in chunks(share.stop - share.start, 256):
+            yield slice(share.start + run.start, share.start + run.stop)
+
+    def items(self, leaves: slice) -> Array:
+        return self.order[self.starts[leaves.start] : self.starts[leaves.stop]]
+
+    def above(self, leaves: slice) -> Array:
+        """For each cluster, 1 if it contains any of the leaves."""
+        flags = np.zeros(2 * self.leaves, dtype=np.int64)
+        first, last = self.leaves + leaves.start, self.leaves + leaves.stop - 1
+        while first >= 1 and leaves.stop > leaves.start:
+            flags[first : last + 1] = 1
+            first, last = first // 2, last // 2
+        return flags
+
+
+class Interactions(NamedTuple):
+    """For each target cluster its far source clusters, hardest first; for each target leaf its near source leaves."""
+
+    far_starts: Array
+    far: Array
+    near_starts: Array
+    near: Array
+
+
+def interactions(targets: Tree, sources: Tree, leaves: slice, opening: float, clearance: float) -> Interactions:
+    """Divide all pairs with the given target leaves.
+
+    Two clusters are far apart if their radii sum to less than `opening` times their distance, and the gap between them
+    exceeds `clearance` times the radius of their items, so that a fixed quadrature rule serves.
+    """
+    wanted = targets.above(leaves) > 0
+    t, s = np.ones((2, 1), dtype=np.int64)
+    far, near = [], []
+    while len(t):
+        t, s = t[wanted[t]], s[wanted[t]]
+        distance = np.linalg.norm(targets.centres[t] - sources.centres[s], axis=1)
+        reach = targets.radii[t] + sources.radii[s]
+        apart = reach < opening * distance
+        apart &= distance - reach > clearance * np.maximum(targets.item_radii[t], sources.item_radii[s])
+        target_splits, source_splits = t < targets.leaves, s < sources.leaves
+        stuck = ~apart & ~target_splits & ~source_splits
+        far.append((t[apart], s[apart], (distance[apart] / reach[apart]).round(6)))
+        near.append((t[stuck] - targets.leaves, s[stuck] - sources.leaves))
+        split_target = target_splits & (~source_splits | (targets.radii[t] > 1.0001 * sources.radii[s]))
+        a, b = ~apart & split_target, ~apart & ~stuck & ~split_target
+        t = np.concatenate([2 * t[a], 2 * t[a] + 1, t[b], t[b]])
+        s = np.concatenate([s[a], s[a], 2 * s[b], 2 * s[b] + 1])
+    t, s, separation = (np.concatenate(column) for column in zip(*far, strict=True))
+    near_t, near_s = (np.concatenate(column) for column in zip(*near, strict=True))
+    return Interactions(
+        offsets(np.bincount(t, minlength=2 * targets.leaves)),
+        s[np.lexsort((s, separation, t))],
+        offsets(np.bincount(near_t, minlength=targets.leaves)),
+        near_s[np.lexsort((near_s, near_t))],
+    )
+
+
+def near_items(targets: Tree, sources: Tree, pairs: Interactions, leaves: slice) -> tuple[Array, Array]:
+    """For the items of some target leaves, in order: where each one's near source items start, and those items."""
+    first, last = pairs.near_starts[[leaves.start, leaves.stop]]
+    counts = np.diff(sources.starts)[pairs.near[first:last]]
+    listed = sources.order[ranges(sources.starts[pairs.near[first:last]], counts)[0]]
+    bounds = offsets(counts)[pairs.near_starts[leaves.start : leaves.stop + 1] - first]
+    sizes = np.diff(targets.starts)[leaves]
+    lengths = np.repeat(np.diff(bounds), sizes)
+    return offsets(lengths), listed[ranges(np.repeat(bounds[:-1], sizes), lengths)[0]]

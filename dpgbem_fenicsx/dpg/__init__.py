@@ -1,0 +1,1 @@
+"""The interior: spaces, the UFL forms, and the per-cell solve and condensation."""

@@ -1,0 +1,1 @@
+"""Distributed meshes of simplices, and quadrature on them."""

@@ -1,0 +1,123 @@
+"""This rank's cells of a DOLFINx mesh, as arrays."""
+
+import functools
+import itertools
+
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+
+from ..support.arrays import Array
+from ..support.errors import InputError, place
+from ..support.parallel import Comm, block_start, number_rows, together, total
+from . import simplex
+from .domain import INTERIOR, UNTAGGED, Domain
+
+
+class Cells:
+    """The owned cells, each with its vertices sorted by their input numbers.
+
+    In that order neighbours agree on the orientation of what they share, so elements need no transformations, and
+    results do not depend on the partition.
+
+    Attributes:
+        vertices: (cell, vertex) input numbers.
+        corners: (cell, vertex, axis) coordinates in the user's units.
+        tags: The tag of each cell, or UNTAGGED.
+        facet_tags: (cell, facet) the tag of a boundary facet, UNTAGGED, or INTERIOR.
+    """
+
+    def __init__(self, domain: Domain) -> None:
+        topology, geometry = domain.topology, domain.geometry
+        self.domain = domain
+        self.comm: Comm = domain.comm
+        self.dim: int = topology.dim
+        self.count: int = topology.index_map(self.dim).size_local
+        self.global_count: int = topology.index_map(self.dim).size_global
+        if self.global_count == 0:
+            raise InputError("The mesh has no cells.")
+        nodes = geometry.dofmaps[0][: self.count, : self.dim + 1]
+        numbers = np.asarray(geometry.input_global_indices, dtype=np.int64)[nodes]
+        self.order = np.argsort(numbers, axis=1).astype(np.int8)
+        self.vertices = np.take_along_axis(numbers, self.order, axis=1)
+        points = np.ascontiguousarray(geometry.x[:, : self.dim], dtype=np.float64)
+        self.corners = points[np.take_along_axis(nodes, self.order, axis=1)]
+        self.low = total(self.comm, points.min(axis=0, initial=np.inf), MPI.MIN)
+        self.high = total(self.comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
+        self.extent = float(np.linalg.norm(self.high - self.low))
+        self.volumes = simplex.volumes(self.corners)
+        self.diameters = simplex.edge_lengths(self.corners).max(axis=1)
+        with together(self.comm):
+            self._check_geometry()
+        self._entities: dict[int, Array] = {}
+        self.tags = self._labels(domain.cell_tags, self.dim)[: self.count]
+        facets = self.entities(self.dim - 1)
+        outer = self.sum_over_cells(self.dim - 1, np.ones(facets.shape)) == 1
+        self.facet_tags = np.where(outer, self._labels(domain.facet_tags, self.dim - 1)[facets], INTERIOR)
+
+    def _check_geometry(self) -> None:
+        x = self.domain.geometry.x
+        if not np.isfinite(x).all():
+            raise InputError("The mesh has coordinates that are not finite.")
+        if self.dim == 2 and np.abs(x[:, 2]).max(initial=0) > 1e-12 * self.extent:
+            raise InputError("A mesh of triangles must lie in the plane z = 0. read_mesh turns flat meshes into it.")
+        if self.domain.geometry.dim == self.dim or self.dim == 2:
+            # Rounding the coordinates changes a volume by about this much.
+            noise = 1e-16 * self.diameters ** (self.dim - 1) * np.abs([self.low, self.high]).max()
+            for cell in np.flatnonzero(self.volumes <= noise):
+                if self.volumes[cell] <= 1e-14 * self.diameters[cell] ** self.dim:
+                    corners = ", ".join(map(place, self.corners[cell]))
+                    raise InputError(f"The mesh has a degenerate cell, with the vertices {corners}.")
+
+    def _labels(self, tags: dolfinx.mesh.MeshTags | None, dim: int) -> Array:
+        index_map = self.domain.topology.index_map(dim)
+        labels = np.full(index_map.size_local + index_map.num_ghosts, UNTAGGED)
+        if tags is not None:
+            labels[tags.indices] = tags.values
+        return labels
+
+    @functools.cached_property
+    def positions(self) -> Array:
+        """Each cell's place in the order of input, from 0 to `global_count`. Collective."""
+        original = np.asarray(self.domain.topology.original_cell_index[: self.count], dtype=np.int64)
+        if self.comm.allreduce(len(original) == self.count, MPI.LAND):
+            positions, distinct = number_rows(self.comm, original[:, None])
+            if distinct == self.global_count:
+                return positions
+        return block_start(self.comm, self.count) + np.arange(self.count)  # submeshes keep no such order
+
+    @functools.cached_property
+    def orderings(self) -> tuple[Array, Array]:
+        """All orders of a cell's vertices, and which of them sorts each cell."""
+        orders = np.array(list(itertools.permutations(range(self.dim + 1))))
+        digits = 4 ** np.arange(self.dim, -1, -1)
+        return orders, np.searchsorted(orders @ digits, self.order @ digits)
+
+    def entities(self, dim: int) -> Array:
+        """(cell, sub-simplex) DOLFINx's local numbers of the entities of a dimension. Collective."""
+        if dim not in self._entities:
+            topology = self.domain.topology
+            topology.create_entities(dim)
+            topology.create_connectivity(self.dim, dim)
+            subsets = simplex.subsimplices(self.dim, dim)
+            index = {frozenset(subset): i for i, subset in enumerate(subsets.tolist())}
+            orders, which = self.orderings
+            table = np.array([[index[frozenset(subset)] for subset in order[subsets].tolist()] for order in orders])
+            links = topology.connectivity(self.dim, dim).array.reshape(-1, len(subsets))[: self.count]
+            self._entities[dim] = np.take_along_axis(links, table[which], axis=1)
+        return self._entities[dim]
+
+    def sum_over_cells(self, dim: int, values: Array) -> Array:
+        """For (cell, sub-simplex) values, the sums over all cells, on any rank, that share the entity."""
+        entities = self.entities(dim)
+        sums = dolfinx.la.vector(self.domain.topology.index_map(dim), dtype=np.float64)
+        sums.array[:] = np.bincount(entities.ravel(), values.ravel(), len(sums.array))
+        sums.scatter_reverse(dolfinx.la.InsertMode.add)
+        sums.scatter_forward()
+        return sums.array[entities]
+
+    def on_boundary(self, dim: int) -> Array:
+        """(cell, sub-simplex) whether the entity lies in Γ. Collective."""
+        subsets = simplex.subsimplices(self.dim, dim)
+        in_facet = (subsets[None] != np.arange(self.dim + 1)[:, None, None]).all(axis=2)
+        return self.sum_over_cells(dim, (self.facet_tags != INTERIOR) @ in_facet.astype(float)) > 0

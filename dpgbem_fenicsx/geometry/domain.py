@@ -1,0 +1,55 @@
+"""A DOLFINx mesh together with what must survive its refinement."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import dolfinx
+
+from ..support.arrays import Array
+from ..support.errors import InputError
+
+type Groups = Mapping[int | str, tuple[int, ...]]
+
+# Labels beyond the range of DOLFINx's 32-bit tags
+UNTAGGED = -(2**40)
+INTERIOR = UNTAGGED - 1
+
+
+class Domain(dolfinx.mesh.Mesh):
+    """A DOLFINx mesh that carries its tags, their names and, if it stands for a curved body, that body's shape.
+
+    Args:
+        mesh: Triangles in the plane, or tetrahedra. Its data are shared, not copied.
+        cell_tags, facet_tags: DOLFINx mesh tags. Tags of interior facets are ignored.
+        cell_groups, facet_groups: Names or numbers that stand for one or more tag values, as in ``{"core": (1, 2)}``.
+        snap: Takes new boundary vertices, of shape (3, n), and returns them moved onto the true boundary.
+    """
+
+    def __init__(
+        self,
+        mesh: dolfinx.mesh.Mesh,
+        *,
+        cell_tags: dolfinx.mesh.MeshTags | None = None,
+        facet_tags: dolfinx.mesh.MeshTags | None = None,
+        cell_groups: Groups | None = None,
+        facet_groups: Groups | None = None,
+        snap: Callable[[Array], Array] | None = None,
+    ) -> None:
+        if not isinstance(mesh, dolfinx.mesh.Mesh):
+            raise InputError(f"The mesh must be a DOLFINx mesh, not {type(mesh).__name__}.")
+        kind, dim = mesh.topology.cell_name(), mesh.topology.dim
+        if kind not in ("triangle", "tetrahedron"):
+            raise InputError(f"The mesh has cells of type {kind}; only triangles and tetrahedra are supported.")
+        for name, tags, tagged_dim in (("cell_tags", cell_tags, dim), ("facet_tags", facet_tags, dim - 1)):
+            if tags is not None and (tags.dim != tagged_dim or tags.topology is not mesh.topology._cpp_object):
+                raise InputError(f"{name} must tag entities of dimension {tagged_dim} of this mesh.")
+        self.__dict__.update(mesh.__dict__)  # Mesh.__init__ would rebind the UFL domain that the two share
+        self.cell_tags = cell_tags
+        self.facet_tags = facet_tags
+        self.cell_groups: Groups = dict(cell_groups or {})
+        self.facet_groups: Groups = dict(facet_groups or {})
+        self.snap = snap
+
+
+def as_domain(mesh: Any) -> Domain:
+    return mesh if isinstance(mesh, Domain) else Domain(mesh)

@@ -1,0 +1,89 @@
+"""The reference simplex in Basix's numbering, its polynomials, and measures of affine images."""
+
+import functools
+import math
+
+import basix
+import numpy as np
+
+from ..support.arrays import Array
+
+CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+
+
+@functools.cache
+def subsimplices(dim: int, subdim: int) -> Array:
+    """The vertices of each sub-simplex. For triangles and tetrahedra, facet i lies opposite vertex i."""
+    return np.array(basix.topology(CELL_TYPES[dim])[subdim])
+
+
+def polynomial_count(dim: int, degree: int) -> int:
+    return math.comb(degree + dim, dim)
+
+
+def legendre(degree: int, points: Array) -> Array:
+    """Values (point, function) at barycentric points of the basis that is orthonormal in the mean.
+
+    It is ordered by degree and begins with the constant 1.
+    """
+    dim = points.shape[1] - 1
+    reference = np.ascontiguousarray(points[:, 1:])
+    values = basix.tabulate_polynomials(basix.PolynomialType.legendre, CELL_TYPES[dim], degree, reference)
+    return np.ascontiguousarray(values.T) / math.sqrt(math.factorial(dim))
+
+
+def barycentric(reference: Array) -> Array:
+    return np.column_stack([1 - reference.sum(axis=1), reference])
+
+
+def on_subsimplex(dim: int, vertices: Array, points: Array) -> Array:
+    """Barycentric points of a sub-simplex, in the barycentric coordinates of the whole."""
+    return points @ np.eye(dim + 1)[vertices]
+
+
+def hierarchical_lagrange(dim: int, degree: int, points: Array) -> Array:
+    """Values (derivative, point, function) of the Lagrange basis, with the linear hats at the vertices.
+
+    The other functions then hold the departure from linear, so leaving them out lowers the degree on one edge.
+    """
+    reference = np.ascontiguousarray(points[:, 1:])
+    values = lagrange(dim, degree).tabulate(1, reference)[..., 0]
+    values[..., : dim + 1] = lagrange(dim, 1).tabulate(1, reference)[..., 0]
+    return values
+
+
+@functools.cache
+def lagrange(dim: int, degree: int) -> basix.finite_element.FiniteElement:
+    return basix.create_element(basix.ElementFamily.P, CELL_TYPES[dim], degree, basix.LagrangeVariant.gll_warped)
+
+
+def determinants(corners: Array) -> Array:
+    """The Jacobian determinants of cells given as (cell, vertex, axis)."""
+    edges = corners[:, 1:] - corners[:, :1]
+    if corners.shape[2] == 2:
+        return edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]
+    return np.einsum("ci,ci->c", edges[:, 0], np.cross(edges[:, 1], edges[:, 2]))
+
+
+def volumes(corners: Array) -> Array:
+    return np.abs(determinants(corners)) / math.factorial(corners.shape[2])
+
+
+def area_vectors(corners: Array) -> Array:
+    """Normals of facets given as (facet, vertex, axis), as long as the facet is large. Vertex order sets the sign."""
+    edges = corners[:, 1:] - corners[:, :1]
+    if corners.shape[2] == 2:
+        return np.column_stack([edges[:, 0, 1], -edges[:, 0, 0]])
+    return np.cross(edges[:, 0], edges[:, 1]) / 2
+
+
+def edge_lengths(corners: Array) -> Array:
+    first, second = subsimplices(corners.shape[1] - 1, 1).T
+    edges = corners[:, first] - corners[:, second]
+    return np.sqrt(np.einsum("cei,cei->ce", edges, edges))
+
+
+def coordinates_in(corners: Array, points: Array) -> Array:
+    """The barycentric coordinates (cell, point, vertex) of points given as (cell, point, axis)."""
+    reference = (points - corners[:, :1]) @ np.linalg.inv(corners[:, 1:] - corners[:, :1])
+    return np.concatenate([1 - reference.sum(axis=2, keepdims=True), reference], axis=2)

@@ -1,0 +1,1 @@
+"""Files and the screen: case files, meshes, results and pictures."""

@@ -1,0 +1,1 @@
+"""Helpers that know nothing of the method: errors, arrays, MPI, the C compiler, timing."""

@@ -1,0 +1,48 @@
+"""Small NumPy idioms."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+type Array = npt.NDArray[Any]
+
+
+def chunks(count: int, size: int) -> Iterator[slice]:
+    """Slices of at most `size` items that cover range(count)."""
+    size = max(size, 1)
+    for start in range(0, count, size):
+        yield slice(start, min(start + size, count))
+
+
+def offsets(counts: Array) -> Array:
+    """Where each of consecutive groups starts, followed by the total."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def ranges(starts: Array, counts: Array) -> tuple[Array, Array]:
+    """The concatenation of range(start, start + count), and for each item the number of its range."""
+    group = np.repeat(np.arange(len(counts)), counts)
+    return np.arange(len(group)) + (starts - offsets(counts)[:-1])[group], group
+
+
+def unique_rows(rows: Array) -> tuple[Array, Array]:
+    """The distinct rows of non-negative integers in lexicographic order, and each row's index among them."""
+    key = rows[:, 0].astype(np.int64)
+    for index, column in enumerate(rows.T[1:]):
+        if index > 0:  # compress, so that the key stays within 64 bits
+            key = np.unique(key, return_inverse=True)[1]
+        key = key * (int(column.max(initial=0)) + 1) + column
+    distinct, inverse = np.unique(key, return_inverse=True)
+    result = np.empty((len(distinct), rows.shape[1]), dtype=rows.dtype)
+    result[inverse] = rows
+    return result, inverse
+
+
+def find_rows(table: Array, rows: Array) -> Array:
+    """The index in `table` of each row, or −1."""
+    distinct, inverse = unique_rows(np.concatenate([table, rows]))
+    index = np.full(len(distinct), -1)
+    index[inverse[: len(table)]] = np.arange(len(table))
+    return index[inverse[len(table) :]]

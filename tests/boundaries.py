@@ -1,0 +1,53 @@
+"""Boundaries and exact Cauchy data for the tests of the boundary elements."""
+
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+
+from dpgbem_fenicsx.bem.boundary import Boundary, extract_boundary
+from dpgbem_fenicsx.geometry import simplex
+from dpgbem_fenicsx.geometry.cells import Cells
+from dpgbem_fenicsx.geometry.domain import Domain
+from dpgbem_fenicsx.geometry.quadrature import gauss
+from dpgbem_fenicsx.geometry.table import create_mesh
+
+
+def polygon(points):
+    """From its vertices, anticlockwise."""
+    count = len(points)
+    facets = np.column_stack([np.arange(count), np.roll(np.arange(count), -1)])
+    orientation = np.sign(facets[:, 1] - facets[:, 0]).astype(float)
+    return Boundary(np.arange(count), np.array(points, float), np.sort(facets, axis=1), orientation, np.zeros(2), 1.0)
+
+
+def circle(count, radius=0.3):
+    angles = 2 * np.pi * np.arange(count) / count
+    return polygon(radius * np.column_stack([np.cos(angles), np.sin(angles)]))
+
+
+def box_mesh(n, dim=3, warp=lambda x: x, keep=None, comm=MPI.COMM_SELF):
+    """The unit square or cube, warped, with the cells whose centres `keep` accepts, in random orientations."""
+    create = dolfinx.mesh.create_unit_cube if dim == 3 else dolfinx.mesh.create_unit_square
+    mesh = create(MPI.COMM_SELF, *np.broadcast_to(n, dim))
+    points, cells = mesh.geometry.x[:, :dim], mesh.geometry.dofmaps[0].astype(np.int64)
+    if keep is not None:
+        cells = cells[keep(points[cells].mean(axis=1))]
+    used, cells = np.unique(np.random.default_rng(0).permuted(cells, axis=1), return_inverse=True)
+    size = None if comm.rank == 0 else 0
+    return create_mesh(comm, cells[:size], np.ascontiguousarray(warp(points[used].copy()))[:size])
+
+
+def surface(mesh):
+    return extract_boundary(Cells(Domain(mesh)), 1.0)[0]
+
+
+def cauchy_data(spaces, value, gradient):
+    """The interpolant of a function and the projection of its normal derivative. Both take (..., axis) points."""
+    boundary, dim = spaces.boundary, spaces.boundary.dim - 1
+    nodes = simplex.barycentric(simplex.lagrange(dim, spaces.trace_degree).points)
+    shapes = simplex.hierarchical_lagrange(dim, spaces.trace_degree, nodes)[0]
+    g = np.zeros(spaces.trace_size)
+    g[spaces.trace_dofs] = value(nodes @ boundary.corners) @ np.linalg.inv(shapes).T
+    points, weights = gauss(dim, 12)
+    slopes = np.einsum("fqi,fi->fq", gradient(points @ boundary.corners), boundary.normals)
+    return g, ((slopes * weights) @ simplex.legendre(spaces.flux_degree, points)).ravel()

@@ -1,0 +1,1 @@
+import dpgbem_fenicsx  # noqa: F401  (loads MPI in the right order)
