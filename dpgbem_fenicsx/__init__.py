@@ -16,6 +16,7 @@ if importlib.util.find_spec("dolfinx_solver") is not None:
 if TYPE_CHECKING:
     from . import examples
     from .adaptivity.loop import adapt, solve
+    from .adaptivity.uniform import refine
     from .coupling.solution import Solution
     from .geometry.domain import Domain
     from .io.meshes import read_mesh
@@ -36,6 +37,7 @@ __all__ = [
     "examples",
     "load",
     "read_mesh",
+    "refine",
     "solve",
 ]
 
@@ -49,6 +51,7 @@ _HOMES = {
     "examples": "examples",
     "load": "io.results",
     "read_mesh": "io.meshes",
+    "refine": "adaptivity.uniform",
     "solve": "adaptivity.loop",
 }
 

@@ -38,7 +38,7 @@ def box_mesh(n, dim=3, warp=lambda x: x, keep=None, comm=MPI.COMM_SELF):
 
 
 def surface(mesh):
-    return extract_boundary(Cells(Domain(mesh)), 1.0)[0]
+    return extract_boundary(mesh.comm, Cells(Domain(mesh)), np.zeros(mesh.topology.dim), 1.0)[0]
 
 
 def cauchy_data(spaces, value, gradient):

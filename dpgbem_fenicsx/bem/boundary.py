@@ -5,13 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from ..geometry import simplex
 from ..geometry.cells import Cells
 from ..geometry.domain import INTERIOR
+from ..geometry.table import CellTable
 from ..support.arrays import Array, unique_rows
-from ..support.errors import InputError, place
-from ..support.parallel import gather_all
+from ..support.errors import InputError
+from ..support.parallel import Comm, gather_all
+
+SHARP_BEND = 0.6  # radians
 
 
 @dataclass(frozen=True)
@@ -70,10 +74,13 @@ class Boundary:
         return np.arccos(np.clip(np.sum(self.normals[sides[:, 0]] * self.normals[sides[:, 1]], axis=1), -1, 1))
 
     @functools.cached_property
+    def sharp(self) -> Array:
+        """Whether each vertex lies at a corner or an edge of the body, rather than on a faceted curve."""
+        return np.isin(np.arange(len(self.points)), self.ridges[0][self.bends > SHARP_BEND])
+
+    @functools.cached_property
     def components(self) -> Array:
         """The connected component of each facet, counted from the one that reaches furthest left."""
-        from scipy.sparse.csgraph import connected_components
-
         links = (np.repeat(self.facets[:, 0], self.dim), self.facets.ravel())
         count, labels = connected_components(
             sp.coo_array((np.ones(self.facets.size), links), shape=(len(self.points),) * 2), directed=False
@@ -107,9 +114,9 @@ class OwnedFacets:
     corners: Array  # in the user's coordinates
 
 
-def extract_boundary(cells: Cells, unit: float) -> tuple[Boundary, OwnedFacets]:
-    """The boundary of a mesh, with normals that point away from each facet's cell. Collective."""
-    comm, dim = cells.comm, cells.dim
+def extract_boundary(comm: Comm, cells: Cells | CellTable, origin: Array, unit: float) -> tuple[Boundary, OwnedFacets]:
+    """The boundary of cells with sorted vertices, with normals that point away from each facet's cell. Collective."""
+    dim = cells.dim
     cell, side = np.nonzero(cells.facet_tags != INTERIOR)
     local = simplex.subsimplices(dim, dim - 1)[side]
     corners = cells.corners[cell[:, None], local]
@@ -120,50 +127,8 @@ def extract_boundary(cells: Cells, unit: float) -> tuple[Boundary, OwnedFacets]:
         raise InputError("The mesh has no boundary. Are its cells listed twice?")
     facets, index = unique_rows(gathered)
     numbers, facets = np.unique(facets, return_inverse=True)
-    origin = (cells.low + cells.high) / 2
     points, orientation = np.empty((len(numbers), dim)), np.empty(len(facets))
     points[facets[index]] = (gather_all(comm, corners) - origin) / unit
     orientation[index] = gather_all(comm, outward)
     boundary = Boundary(numbers, points, facets, orientation, origin, unit)
-    _check_surface(boundary)
     return boundary, OwnedFacets(cell, side, index[gather_all(comm, np.full(len(cell), comm.rank)) == comm.rank], corners)
-
-
-def _check_surface(boundary: Boundary) -> None:
-    def where(vertices: Array) -> str:
-        return place(boundary.physical(boundary.points[vertices].mean(axis=0)))
-
-    # Twins are far closer to each other than to the vertices that they share a facet with.
-    spacing = np.full(len(boundary.points), np.inf)
-    np.minimum.at(spacing, boundary.facets, simplex.edge_lengths(boundary.corners).min(axis=1)[:, None])
-    order = np.argsort(boundary.points @ np.array([1, np.pi / 4, np.e / 5])[: boundary.dim])
-    for step in (1, 2, 3):
-        first, second = order[:-step], order[step:]
-        gaps = np.linalg.norm(boundary.points[first] - boundary.points[second], axis=1)
-        for twin in first[gaps < 1e-7 * np.minimum(spacing[first], spacing[second])][:1]:
-            raise InputError(f"The mesh has a crack: two nodes lie at {where(twin[None])}. Merge duplicate nodes.")
-
-    ridges, index = boundary.ridges
-    pinched = [ridges[ridge] for ridge in np.flatnonzero(np.bincount(index.ravel()) != 2)[:1]]
-    if not pinched and boundary.dim == 3:
-        pinched = [vertex[None] for vertex in _pinched_vertices(boundary)[:1]]
-    if pinched:
-        raise InputError(
-            f"The boundary is not a manifold at {where(pinched[0])}: parts of the body touch there without "
-            "sharing a facet, or the mesh has a hanging node."
-        )
-    for ridge in ridges[boundary.bends > np.pi - 1e-6][:1]:
-        raise InputError(f"The mesh has a crack: its boundary folds back on itself at {where(ridge)}.")
-
-
-def _pinched_vertices(boundary: Boundary) -> Array:
-    """Vertices around which the triangles form more than one fan."""
-    from scipy.sparse.csgraph import connected_components
-
-    # Join the two triangle corners that meet at each end of each edge.
-    sides = np.argsort(boundary.ridges[1].ravel(), kind="stable").reshape(-1, 2)
-    ends = 3 * (sides // 3)[..., None] + simplex.subsimplices(2, 1)[sides % 3]
-    links = (ends[:, 0].ravel(), ends[:, 1].ravel())
-    graph = sp.coo_array((np.ones(len(links[0])), links), shape=(boundary.facets.size,) * 2)
-    fans = np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]
-    return np.flatnonzero(np.bincount(boundary.facets.ravel()[fans]) > 1)

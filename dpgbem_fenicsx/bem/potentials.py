@@ -37,8 +37,9 @@ def residual_squares(comm: Comm, spaces: BoundarySpaces, g: Array, phi: Array, t
     the residual of (½ − K) g + V φ = 0.
     """
     boundary, dim = spaces.boundary, spaces.boundary.dim
-    # ∇w is singular like a logarithm where facets meet, which calls for many points.
-    points, weights = gauss(dim - 1, 19 + 4 * spaces.degree if dim == 2 else 6)
+    points, weights = gauss(dim - 1, 13 + 6 * spaces.degree if dim == 2 else 6)
+    if dim == 2:  # ∇w is singular like a logarithm at the ends of an edge, so crowd the points there
+        points, weights = points**2 * (3 - 2 * points), 6 * points.prod(axis=1) * weights
     tree = facet_tree(boundary)
     share = tree.share(comm)
     mine = tree.items(share)

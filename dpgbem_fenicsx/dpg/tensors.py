@@ -75,6 +75,12 @@ def _tabulate(component: _Component, axes: tuple[int, ...], points: Array) -> Ar
     return values if component.is_trace else values / math.sqrt(math.factorial(dim))
 
 
+def _facets(dim: int) -> Iterator[tuple[Array, Array]]:
+    """The vertices of each reference facet, and its outward normal times its size."""
+    areas = np.vstack([np.ones(dim), -np.eye(dim)]) / math.factorial(dim - 1)
+    return zip(simplex.subsimplices(dim, dim - 1), areas, strict=True)
+
+
 def _integrate(test: _Component, axes: tuple[int, ...], other: _Component, normal: int | None, dim: int) -> Array:
     """∫ ∂̂test · other over the reference cell; or over its boundary, times n̂[normal] or with other·n̂."""
     degree = test.element.embedded_superdegree + other.element.embedded_superdegree
@@ -84,8 +90,7 @@ def _integrate(test: _Component, axes: tuple[int, ...], other: _Component, norma
         return matrix / math.factorial(dim)
     matrix = np.zeros((test.count, other.count))
     rule = gauss(dim - 1, degree)
-    areas = np.vstack([np.ones(dim), -np.eye(dim)]) / math.factorial(dim - 1)  # outward normal × size of each facet
-    for vertices, area in zip(simplex.subsimplices(dim, dim - 1), areas, strict=True):
+    for vertices, area in _facets(dim):
         points = simplex.on_subsimplex(dim, vertices, rule.points)
         values = _tabulate(other, (), points)
         values = values @ area if normal == _NORMAL_TRACE else values[..., 0] * area[normal]
@@ -206,3 +211,18 @@ def tables(spaces: Spaces, eps: float, reaction: float) -> Tables:
         np.vstack(builder.entries),
         np.concatenate(builder.weights),
     )
+
+
+@functools.cache
+def flux_moments(spaces: Spaces) -> Array:
+    """(facet, k): on a cell of positive orientation, function k of σ̂ᵃ on a facet F has the outward normal trace
+    `simplex.legendre` k times this, over |F|."""
+    dim = spaces.dim
+    flux = _components({"sigma_a": spaces.trial_elements()["sigma_a"]}, dim)[0]
+    points, weights = gauss(dim - 1, 2 * spaces.degree + 2)
+    basis = simplex.legendre(spaces.degree + spaces.enriched, points) * weights[:, None]
+    moments = [
+        basis.T @ (_tabulate(flux, (), simplex.on_subsimplex(dim, vertices, points))[:, dofs] @ area)
+        for (vertices, area), dofs in zip(_facets(dim), flux.element.entity_dofs[dim - 1], strict=True)
+    ]
+    return np.array([np.diag(each) for each in moments])

@@ -55,19 +55,37 @@ class Cells:
         outer = self.sum_over_cells(self.dim - 1, np.ones(facets.shape)) == 1
         self.facet_tags = np.where(outer, self._labels(domain.facet_tags, self.dim - 1)[facets], INTERIOR)
 
+    def check_overlaps(self) -> None:
+        """Refuse a mesh in which two cells lie on the same side of a facet. Collective."""
+        signs = np.sign(simplex.determinants(self.corners))[:, None] * (-1.0) ** np.arange(self.dim + 1)
+        folded = (self.sum_over_cells(self.dim - 1, signs) != 0) & (self.facet_tags == INTERIOR)
+        with together(self.comm):
+            for cell, side in np.argwhere(folded)[:1]:
+                middle = np.delete(self.corners[cell], side, axis=0).mean(axis=0)
+                raise InputError(f"Cells of the mesh overlap at {place(middle)}: one is inverted or listed twice.")
+
     def _check_geometry(self) -> None:
         x = self.domain.geometry.x
         if not np.isfinite(x).all():
             raise InputError("The mesh has coordinates that are not finite.")
         if self.dim == 2 and np.abs(x[:, 2]).max(initial=0) > 1e-12 * self.extent:
             raise InputError("A mesh of triangles must lie in the plane z = 0. read_mesh turns flat meshes into it.")
-        if self.domain.geometry.dim == self.dim or self.dim == 2:
-            # Rounding the coordinates changes a volume by about this much.
-            noise = 1e-16 * self.diameters ** (self.dim - 1) * np.abs([self.low, self.high]).max()
-            for cell in np.flatnonzero(self.volumes <= noise):
-                if self.volumes[cell] <= 1e-14 * self.diameters[cell] ** self.dim:
-                    corners = ", ".join(map(place, self.corners[cell]))
-                    raise InputError(f"The mesh has a degenerate cell, with the vertices {corners}.")
+        # Thin cells are welcome, as long as the rounding of their coordinates is not what keeps them open.
+        noise = 1e-15 * np.abs(self.corners).max(axis=(1, 2), initial=0) + 1e-14 * self.diameters
+        for cell in np.flatnonzero(self.dim * self.volumes <= noise * self.facet_areas.max(axis=1))[:1]:
+            corners = ", ".join(map(place, self.corners[cell]))
+            raise InputError(f"The mesh has a degenerate cell, with the vertices {corners}.")
+
+    @functools.cached_property
+    def facet_areas(self) -> Array:
+        """(cell, facet)"""
+        facets = simplex.subsimplices(self.dim, self.dim - 1)
+        return np.column_stack([np.linalg.norm(simplex.area_vectors(self.corners[:, f]), axis=1) for f in facets])
+
+    @property
+    def heights(self) -> Array:
+        """(cell, facet) the distance from the facet's plane to the opposite vertex."""
+        return self.dim * self.volumes[:, None] / self.facet_areas
 
     def _labels(self, tags: dolfinx.mesh.MeshTags | None, dim: int) -> Array:
         index_map = self.domain.topology.index_map(dim)
@@ -118,6 +136,11 @@ class Cells:
 
     def on_boundary(self, dim: int) -> Array:
         """(cell, sub-simplex) whether the entity lies in Γ. Collective."""
-        subsets = simplex.subsimplices(self.dim, dim)
-        in_facet = (subsets[None] != np.arange(self.dim + 1)[:, None, None]).all(axis=2)
-        return self.sum_over_cells(dim, (self.facet_tags != INTERIOR) @ in_facet.astype(float)) > 0
+        return self.sum_over_cells(dim, in_own_boundary_facet(self.facet_tags, dim).astype(float)) > 0
+
+
+def in_own_boundary_facet(facet_tags: Array, dim: int) -> Array:
+    """(cell, sub-simplex) whether the entity lies in a boundary facet of that same cell."""
+    vertices = np.arange(facet_tags.shape[1])
+    in_facet = (simplex.subsimplices(len(vertices) - 1, dim)[None] != vertices[:, None, None]).all(axis=2)
+    return (facet_tags != INTERIOR) @ in_facet

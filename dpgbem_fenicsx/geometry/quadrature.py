@@ -6,14 +6,14 @@ Points are barycentric, and weights sum to 1.
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import basix
 import numpy as np
 
 from ..support.arrays import Array, chunks
-from .simplex import CELL_TYPES, barycentric, on_subsimplex
+from .simplex import CELL_TYPES, barycentric, legendre, on_subsimplex, polynomial_count
 
 _POINTS_PER_BATCH = 1 << 15  # the temporaries of an expression then stay in the cache
 _GRADING = 3.0  # ratio of neighbouring intervals in a graded rule
@@ -75,14 +75,8 @@ def graded(dim: int, degree: int, near: tuple[int, ...], levels: int, ends: bool
     return Rule(joined.reshape(-1, dim + 1), weights / weights.sum())
 
 
-def levels_to_resolve(sizes: Array, width: float) -> Array:
-    """How many graded intervals resolve layers of the given width, and several times thinner, in these sizes."""
-    levels = np.ceil(np.log(np.maximum(sizes / width, 1e-30)) / math.log(_GRADING) + 0.0137)
-    return np.clip(levels, 0, _MOST_LEVELS).astype(np.int64)
-
-
 class RuleChoice(NamedTuple):
-    """For each simplex: a graded rule where `levels` > 0, and otherwise a composite one."""
+    """For each simplex: a graded rule where `levels` > 0, and otherwise a composite one with `parts`."""
 
     near: Array  # (simplex, vertex): whether layers may lie at the vertex
     levels: Array
@@ -94,17 +88,44 @@ class RuleChoice(NamedTuple):
         dim = self.near.shape[1] - 1
         subset = np.arange(len(self.levels)) if subset is None else subset
         pattern = self.near[subset] @ (1 << np.arange(dim + 1))
-        code = (self.levels[subset] * 2 + self.ends[subset]) * 16 + pattern
-        code = np.where(self.levels[subset] > 0, -code, self.parts[subset])
+        code = np.where(self.levels[subset] > 0, (self.levels[subset] * 2 + self.ends[subset]) * 16 + pattern, 0)
+        code = code * 64 + self.parts[subset]
         for value in np.unique(code):
             members = subset[code == value]
-            one = members[0]
-            if value < 0:
-                near = tuple(np.flatnonzero(self.near[one]).tolist())
-                rule = graded(dim, degree, near, int(self.levels[one]), bool(self.ends[one]))
+            near, levels, ends, parts = (column[members[0]] for column in self)
+            if levels > 0:
+                raised = 2 * degree if parts > 1 and dim < 3 else degree
+                rule = graded(dim, raised, tuple(np.flatnonzero(near).tolist()), int(levels), bool(ends))
             else:
-                rule = composite(dim, degree, int(value))
+                rule = composite(dim, degree, int(parts))
             yield rule, map(members.__getitem__, chunks(len(members), _POINTS_PER_BATCH // len(rule.weights)))
+
+
+def choose_rules(near: Array, depths: Array, ends: Array, width: float, relative_sizes: Array) -> RuleChoice:
+    """Rules that resolve layers of the given width, or several times thinner, at the `near` vertices.
+
+    `depths` are the simplices' sizes across the layers. Those that are large in the body get composite rules.
+    """
+    levels = np.ceil(np.log(np.maximum(depths / width, 1e-30)) / math.log(_GRADING) + 0.3137)
+    levels = np.clip(levels, 0, _MOST_LEVELS).astype(np.int64) * near.any(axis=1)
+    parts = np.where(relative_sizes > 0.1513, 4 if near.shape[1] < 4 else 2, 1)
+    return RuleChoice(near, levels, ends, parts)
+
+
+def project(
+    corners: Array, choice: RuleChoice, degree: int, evaluate: Callable[[Array, Array], Array], subset: Array | None = None
+) -> tuple[Array, Array]:
+    """The `legendre` coefficients of evaluate(x, simplices), and the mean square of what they leave out."""
+    coefficients = np.zeros((len(corners), polynomial_count(corners.shape[1] - 1, degree)))
+    rest = np.zeros(len(corners))
+    for (points, weights), batches in choice.batches(2 * degree + 1, subset):
+        basis = legendre(degree, points)
+        weighted = basis * weights[:, None]
+        for batch in batches:
+            values = evaluate(physical_points(corners[batch], points), batch)
+            coefficients[batch] = part = values @ weighted
+            rest[batch] = (values - part @ basis.T) ** 2 @ weights
+    return coefficients, rest
 
 
 def physical_points(corners: Array, points: Array) -> Array:

@@ -7,7 +7,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from ..support.arrays import Array
+from ..support.arrays import Array, find_rows, unique_rows
 from ..support.parallel import Comm, Directory, block_start, number_rows
 from . import simplex
 from .cells import Cells
@@ -74,7 +74,21 @@ class CellTable:
         table = CellTable(numbers, cells.corners, cells.facet_tags, cells.tags, cells.positions)
         return table.balanced(cells.comm, cells.positions)
 
-    def to_cells(self, comm: Comm, like: Domain | None = None) -> Cells:
+    @staticmethod
+    def from_arrays(comm: Comm, points: Array, vertices: Array, tags: Array | None = None, tagged: Array | None = None) -> "CellTable":
+        """Spread a mesh that rank 0 holds; other ranks pass no cells. `tagged` has rows of facet vertices and a label."""
+        dim = points.shape[1]
+        facets = np.sort(vertices[:, simplex.subsimplices(dim, dim - 1)], axis=2).reshape(-1, dim)
+        distinct, index = unique_rows(facets)
+        labels = np.full(len(distinct) + 1, UNTAGGED)
+        if tagged is not None:
+            labels[find_rows(distinct, np.sort(tagged[:, :dim], axis=1))] = tagged[:, dim]
+        facet_tags = np.where(np.bincount(index)[index] == 1, labels[index], INTERIOR).reshape(vertices.shape)
+        numbers = np.unique(vertices, return_inverse=True)[1].reshape(vertices.shape)
+        tags = np.full(len(vertices), UNTAGGED) if tags is None else tags
+        return CellTable(numbers, points[vertices], facet_tags, tags, np.arange(len(vertices))).balanced(comm)
+
+    def to_cells(self, comm: Comm, like: object = None) -> Cells:
         """Partition the table into a new DOLFINx mesh, with the groups and the shape of `like`."""
         directory = Directory.even(comm, self.vertex_count(comm), self.vertices.ravel())
         mesh = create_mesh(comm, self.vertices, directory.write(self.corners.reshape(-1, self.dim)))

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import threadpoolctl
 from mpi4py import MPI
 
 from .arrays import Array, offsets, unique_rows
@@ -140,3 +141,13 @@ def number_rows(comm: Comm, rows: Array) -> tuple[Array, int]:
 def norm(comm: Comm, *squares: Any) -> float:
     """The square root of the sum over all ranks of arrays of squares."""
     return float(np.sqrt(comm.allreduce(sum(float(np.sum(each)) for each in squares))))
+
+
+@contextmanager
+def share_cores(comm: Comm) -> Iterator[None]:
+    """Keep BLAS to one thread under MPI, where the ranks already fill the cores. Our own kernels start no threads."""
+    if max(comm.size, MPI.COMM_WORLD.size) == 1:
+        yield
+        return
+    with threadpoolctl.threadpool_limits(1):
+        yield

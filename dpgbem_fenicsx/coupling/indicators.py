@@ -1,0 +1,125 @@
+"""What is known about the error without an exact solution: the estimators, and what they cannot see."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..bem.boundary import SHARP_BEND, OwnedFacets
+from ..bem.spaces import BoundarySpaces
+from ..geometry import simplex
+from ..geometry.cells import Cells
+from ..geometry.domain import INTERIOR
+from ..geometry.quadrature import gauss
+from ..support.arrays import Array
+from ..support.parallel import total
+from .loads import Jumps, Source
+from .scaling import Scaling
+
+# In cells thicker than this many √ε per degree of û, the test functions no longer see a layer.
+_THICK = 4.013
+
+
+@dataclass(frozen=True)
+class Squares:
+    """Squared error contributions of this rank's cells and of all boundary facets."""
+
+    cells: Array
+    facets: Array
+
+    def __add__(self, other: "Squares") -> "Squares":
+        return Squares(self.cells + other.cells, self.facets + other.facets)
+
+    def norm(self, cells: Cells) -> float:
+        return math.sqrt(cells.comm.allreduce(float(self.cells.sum())) + self.facets.sum())
+
+
+def facet_weights(norm: str, spaces: BoundarySpaces, scaling: Scaling) -> Array | float:
+    """The factor of h ‖∇w‖², and of like terms on Γ, in the chosen norm."""
+    if norm == "fields":
+        # An error e in the trace adds ‖e‖² + √ε |e|²_½ to the fields' squared error, and ‖e‖² ≈ h |e|²_½.
+        return np.minimum(spaces.boundary.sizes + math.sqrt(scaling.eps), 1.0)
+    return scaling.exterior_weight if norm == "energy" else 1.0
+
+
+def data_squares(cells: Cells, source: Source, spaces: BoundarySpaces, jumps: Jumps, scaling: Scaling) -> Squares:
+    """The effect of discretising the data. The facets' part is not yet weighted."""
+    # ‖v − √ε Δv‖ ≲ ε^−¼ ‖v‖_V
+    inside = source.oscillation * cells.volumes / scaling.unit**cells.dim / math.sqrt(scaling.eps)
+    h = spaces.boundary.sizes
+    # A flux that varies on the scale h moves the trace by itself over the conductances of both sides.
+    conductance = (scaling.kappa + scaling.eps) / h + math.sqrt(scaling.eps * scaling.reaction)
+    on_boundary = (spaces.trace_degree + 1) ** 2 * jumps.u0_error + jumps.phi0_error / conductance**2
+    return Squares(inside, on_boundary * spaces.boundary.areas / h)
+
+
+def hidden_layer_squares(
+    cells: Cells,
+    fields: Array,
+    source: Source,
+    spaces: BoundarySpaces,
+    owned: OwnedFacets,
+    outer: Array,
+    source_degree: int,
+    scaling: Scaling,
+) -> Squares:
+    """Layers that are too thin for the mesh. One of amplitude A along a facet F has the squared norm A² |F|.
+
+    Away from layers u ≈ f, so A is the jump of f across a facet, or the gap between f and û on Γ.
+    """
+    dim, boundary = cells.dim, spaces.boundary
+    reach = _THICK * (spaces.degree + 1) * scaling.layer_width
+    thick = cells.heights > reach
+    hidden = Squares(np.zeros(cells.count), np.zeros(len(boundary)))
+    if cells.comm.allreduce(int((cells.diameters > reach).sum())) == 0:
+        return hidden
+    facets = simplex.subsimplices(dim, dim - 1)
+    areas = cells.facet_areas / scaling.unit ** (dim - 1)
+
+    def basis_on_facets(degree: int, points: Array) -> Array:
+        return np.array([simplex.legendre(degree, simplex.on_subsimplex(dim, facet, points)) for facet in facets])
+
+    points, weights = gauss(dim - 1, 2)
+    basis = basis_on_facets(source_degree, points)
+    for point, weight in enumerate(weights):
+        f = source.coefficients @ basis[:, point].T
+        half_jump = f - cells.sum_over_cells(dim - 1, f) / 2
+        hidden.cells[:] += weight * np.sum(half_jump**2 * areas * (thick & (cells.facet_tags == INTERIOR)), axis=1)
+    # A jump of f within a cell leaves about a twentieth of its square in the oscillation.
+    hidden.cells[:] += thick.all(axis=1) * 10 * source.oscillation * areas.max(axis=1)
+
+    points, weights = gauss(dim - 1, 2 * spaces.trace_degree)
+    legendre = simplex.legendre(spaces.trace_degree, points)
+    trace = (spaces.embedding @ outer[: spaces.trace_size]).reshape(len(boundary), -1)[owned.index] @ legendre.T
+    flux = outer[spaces.trace_size :].reshape(len(boundary), -1)[owned.index] @ legendre[:, : spaces.flux_width].T
+    f = np.einsum("fk,fpk->fp", source.coefficients[owned.cell], basis_on_facets(source_degree, points)[owned.side])
+    sigma = np.einsum("fik,fi->fk", fields[owned.cell, 1:-1], boundary.normals[owned.index])
+    sigma = np.einsum("fk,fpk->fp", sigma, basis_on_facets(spaces.degree, points)[owned.side])
+    # A layer also carries the flux √ε A, which the cell's own σ then lacks.
+    slope = scaling.kappa / math.sqrt(scaling.eps) * flux - scaling.eps**0.25 * sigma
+    amplitudes = np.maximum((trace - f / scaling.reaction) ** 2 @ weights, slope**2 @ weights)
+    np.add.at(hidden.cells, owned.cell, amplitudes * (areas * thick)[owned.cell, owned.side])
+
+    # Where Γ bends, the layer changes within √ε along it.
+    ridges, index = boundary.ridges
+    lengths = simplex.edge_lengths(boundary.points[ridges])[:, 0] if dim == 3 else 1.0
+    shares = np.where(boundary.bends > SHARP_BEND, (boundary.bends / np.pi) ** 2 / 8 * lengths, 0)[index].sum(axis=1)
+    long = boundary.sizes * scaling.unit > reach
+    hidden.facets[owned.index] = amplitudes * (shares * long)[owned.index] * math.sqrt(scaling.eps)
+    return Squares(hidden.cells, total(cells.comm, hidden.facets))
+
+
+def edge_variation(cells: Cells, trace: Array, source: Source, degree: int, source_degree: int, scaling: Scaling) -> Array:
+    """(cell, edge, part): differences of order p + 1 along each edge, which tell in what direction the error arises.
+
+    The parts are û, for the error of u, and ε^−¼ (c û − f) ≈ √ε ρ, for that of σ and ρ. `trace` has the cell's ûᵃ.
+    """
+    steps = np.linspace(0, 1, degree + 2)
+    difference = np.diff(np.eye(degree + 2), degree + 1, axis=0)[0]
+    variation = np.empty((cells.count, math.comb(cells.dim + 1, 2), 2))
+    for edge, ends in enumerate(simplex.subsimplices(cells.dim, 1)):
+        points = simplex.on_subsimplex(cells.dim, ends, np.column_stack([1 - steps, steps]))
+        u = trace @ (difference @ simplex.hierarchical_lagrange(cells.dim, degree + 1, points)[0])[: trace.shape[1]]
+        f = source.coefficients @ (difference @ simplex.legendre(source_degree, points))
+        variation[:, edge] = np.column_stack([u, (scaling.reaction * u - f) / scaling.eps**0.25])
+    return variation

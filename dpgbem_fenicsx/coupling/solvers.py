@@ -1,0 +1,121 @@
+"""Solves the block system, directly or by preconditioned GMRES."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+from ..support.arrays import Array
+from ..support.errors import SolveError
+from .system import BlockSystem
+
+PREFIX = "dpgbem_"
+
+_DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+_ITERATIVE = {
+    "ksp_type": "fgmres",  # it measures the true residual, and stays stable where tiny cells make the factor inexact
+    "ksp_rtol": 1e-10,
+    "ksp_atol": 0.0,
+    "ksp_max_it": 500,
+    "ksp_gmres_restart": 100,
+    "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
+    "sparse_pc_type": "cholesky",
+    "sparse_pc_factor_mat_solver_type": "mumps",
+    "sparse_mat_mumps_cntl_1": 0.0,  # a quasi-definite matrix needs no pivoting
+}
+
+
+class Solver:
+    """Factors once, and then solves for any number of right-hand sides."""
+
+    def __init__(self, system: BlockSystem, direct: bool, options: Mapping[str, Any]) -> None:
+        self.iterations = 0
+        self._direct = direct
+        self._options = (_DIRECT if direct else _ITERATIVE) | {key.lstrip("-"): value for key, value in options.items()}
+        self._matrix = system.assembled() if direct else system.operator()
+        self._x, self._b, self._residual = (_vector(system, self._matrix) for _ in range(3))
+        self._ksp = system.keep(PETSc.KSP().create(system.comm))
+        self._ksp.setOptionsPrefix(PREFIX)
+        self._ksp.setOperators(self._matrix)
+        self._preconditioner = None if direct else _Preconditioner(system)
+
+    def factor(self) -> None:
+        with _petsc(self._options):
+            if self._preconditioner is not None:
+                self._ksp.pc.setType("python")
+                self._ksp.pc.setPythonContext(self._preconditioner)
+            self._ksp.setFromOptions()
+            self._ksp.setUp()
+            factor = self._ksp.pc
+            if self._preconditioner is not None and factor.getType() == "python":
+                factor = self._preconditioner.factor()
+        if factor.getFailedReason():
+            raise SolveError(
+                "The sparse factorisation failed: memory ran out, or the matrix is singular. "
+                'Use fewer cells or more ranks, or try the other solver ("direct" or "gmres").'
+            )
+
+    def __call__(self, right_hand_side: Array) -> Array:
+        ksp, x, b = self._ksp, self._x, self._b
+        b.array[:] = right_hand_side
+        with _petsc(self._options):
+            ksp.solve(b, x)
+        self.iterations += 0 if ksp.getType() == "preonly" else ksp.getIterationNumber()
+        if ksp.getConvergedReason() <= 0:
+            reasons = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+            raise SolveError(
+                f"The linear solver did not converge: {reasons.get(ksp.getConvergedReason())} after "
+                f'{ksp.getIterationNumber()} iterations. Raise ksp_max_it in petsc_options, or use solver = "direct".'
+            )
+        # Whatever the options were, the answer must solve the system.
+        self._matrix.mult(x, self._residual)
+        self._residual.axpy(-1.0, b)
+        allowed = 1e-8 if self._direct or ksp.getType() == "preonly" else max(100 * ksp.rtol, 1e-8)
+        if not self._residual.norm() <= allowed * (b.norm() + x.norm()):
+            raise SolveError(f"The linear solver left a relative residual of {self._residual.norm() / b.norm():.1e}.")
+        return x.array.copy()
+
+
+class _Preconditioner:
+    """Applies the inverse of the system's sparse relative, with zeros for the auxiliary unknowns."""
+
+    def __init__(self, system: BlockSystem) -> None:
+        matrix = system.sparse_relative()
+        self._pc = system.keep(PETSc.PC().create(system.comm))
+        self._pc.setOptionsPrefix(PREFIX + "sparse_")
+        self._pc.setOperators(matrix)
+        self._x, self._y = _vector(system, matrix), _vector(system, matrix)
+
+    def factor(self) -> PETSc.PC:
+        self._pc.setFromOptions()
+        self._pc.setUp()
+        return self._pc
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._x.array[: x.getLocalSize()] = x.array_r
+        self._pc.apply(self._x, self._y)
+        y.array[:] = self._y.array_r[: x.getLocalSize()]
+
+
+def _vector(system: BlockSystem, matrix: PETSc.Mat) -> PETSc.Vec:
+    vector = system.keep(PETSc.Vec().createMPI(matrix.getSizes()[0], comm=system.comm))
+    vector.zeroEntries()
+    return vector
+
+
+@contextmanager
+def _petsc(values: Mapping[str, Any]) -> Iterator[None]:
+    """Set options for the block alone, and word PETSc's errors. Options from PETSC_OPTIONS take precedence."""
+    database = PETSc.Options(PREFIX)
+    added = [key for key in values if not database.hasName(key)]
+    try:
+        for key in added:
+            database[key] = values[key]
+        yield
+    except PETSc.Error as error:
+        cause = [line.split("] ", 1)[-1] for line in str(error).splitlines() if "() at " not in line]
+        raise SolveError(f"PETSc failed: {' '.join(cause)}") from error
+    finally:
+        for key in added:
+            database.delValue(key)
