@@ -13,7 +13,7 @@ from ..geometry.cells import in_own_boundary_facet
 from ..geometry.domain import INTERIOR
 from ..geometry.table import CellTable
 from ..support.arrays import Array, ranges
-from ..support.parallel import Comm, Directory, block_start, gather_all, number_rows, together
+from ..support.parallel import Comm, Directory, block_start, number_rows, together
 
 type Snap = Callable[[Array], Array] | None
 
@@ -64,11 +64,8 @@ def _with_first(table: CellTable, vertex: Array) -> CellTable:
     return table.reordered((vertex[:, None] + np.arange(3)) % 3)
 
 
-def bisect(comm: Comm, table: CellTable, marked: Array, snap: Snap = None) -> tuple[CellTable, Array]:
-    """Halve the marked edges (cell, edge), and as many more as conformity needs.
-
-    Returns the new table, and on all ranks a row for each new boundary vertex: its number and its two parents'.
-    """
+def bisect(comm: Comm, table: CellTable, marked: Array, snap: Snap = None) -> CellTable:
+    """Halve the marked edges (cell, edge), and as many more as conformity needs."""
     edges = Entities(comm, table, 1)
     order = longest_first(table, edges.numbers) if table.dim == 3 else np.tile(np.arange(3), (len(table), 1))
     # In each triangle, the edge that is cut first must be marked if any is.
@@ -89,15 +86,14 @@ def bisect(comm: Comm, table: CellTable, marked: Array, snap: Snap = None) -> tu
         with together(comm):
             x = np.pad(middles[outer], ((0, 0), (0, 3 - table.dim))).T
             middles[outer] = np.asarray(snap(x)).T[:, : table.dim] if x.size else middles[outer]
-    born = gather_all(comm, np.column_stack([numbers[outer], table.vertices[:, edges.local][outer]]))
     children, newest = subdivide(table, edges.local, marked, order, numbers, middles)
     if table.dim == 2:
         children = _with_first(children, newest)
-    return children.balanced(comm), born[np.unique(born[:, 0], return_index=True)[1]]
+    return children.balanced(comm)
 
 
 def refine_uniformly(comm: Comm, table: CellTable, snap: Snap = None) -> CellTable:
-    return bisect(comm, table, np.ones((len(table), 3 * (table.dim - 1)), dtype=bool), snap)[0]
+    return bisect(comm, table, np.ones((len(table), 3 * (table.dim - 1)), dtype=bool), snap)
 
 
 def subdivide(

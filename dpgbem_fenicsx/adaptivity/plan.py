@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ..geometry.table import CellTable
 from ..support.arrays import Array
 from ..support.parallel import Comm
 from .bisection import Snap, bisect
-from .slicing import Levels, Slices, detach_from_boundary, slice_cells
+from .slicing import Slices, detach_from_boundary, distances_from_boundary, slice_cells
 
 _FREE_CELLS = 12_000  # layers may always add this many, and otherwise _GROWTH times the base mesh
 _GROWTH = 8
@@ -25,7 +25,7 @@ class Plan:
     comm: Comm
     scaling: Scaling
     base: CellTable
-    levels: Levels | None = None
+    levels: Array | None = None  # distances from Γ, ascending
 
     @functools.cached_property
     def boundary(self) -> Boundary:
@@ -35,7 +35,9 @@ class Plan:
 
     @functools.cached_property
     def slices(self) -> Slices | None:
-        return None if self.levels is None else slice_cells(self.comm, self.base, self.boundary, self.levels)
+        if self.levels is None:
+            return None
+        return slice_cells(self.comm, self.base, distances_from_boundary(self.base, self.boundary), self.levels)
 
     @property
     def table(self) -> CellTable:
@@ -50,10 +52,8 @@ class Plan:
     def thinnest(self) -> float:
         return _THINNEST * (np.abs(self.scaling.origin).max() + self.scaling.unit)
 
-    def bisected(self, edges: Array, snap: Snap, levels: Levels | None = None) -> "Plan":
-        base, born = bisect(self.comm, self.base, edges, snap)
-        levels = levels or self.levels
-        return Plan(self.comm, self.scaling, base, levels and levels.inherited(self.boundary, born))
+    def bisected(self, edges: Array, snap: Snap) -> "Plan":
+        return replace(self, base=bisect(self.comm, self.base, edges, snap))
 
 
 def needs_layers(boundary: Boundary, scaling: Scaling) -> bool:
@@ -73,7 +73,7 @@ def with_layers(plan: Plan, degree: int, snap: Snap, most_cells: float) -> Plan:
     count = min(max(round(along / (dim - 0.013)), 3), 64)
     while True:
         depths = np.unique(np.maximum(_graded_depths(count, degree) * width, plan.thinnest))
-        layered = Plan(comm, plan.scaling, detached.base, Levels(depths, np.ones((len(boundary.points), len(depths)), bool)))
+        layered = replace(detached, levels=depths)
         if layered.cell_count <= roomy or count <= 3:
             break
         count = max(count * 3 // 4, 3)
@@ -81,7 +81,9 @@ def with_layers(plan: Plan, degree: int, snap: Snap, most_cells: float) -> Plan:
         return plan
 
     limit = min(layered.cell_count + max(layered.cell_count, _FREE_CELLS // 2), max(most_cells / 4, layered.cell_count))
-    while dim == 2:
+    # Layers in a corner have a norm near ε^¼. Where that is negligible at this degree, leave them to adaptivity.
+    negligible = plan.scaling.eps**0.25 < 2.013 * 10.0 ** -(degree + 2)
+    for _ in range(0 if dim == 3 else 6 if negligible else 100):
         base, index = layered.base, layered.boundary.vertex_index(layered.base.vertices)
         coarse = simplex.edge_lengths(base.corners).max(axis=1) > max(4.013 * width, 1e3 * plan.thinnest)
         marked = coarse & ((index >= 0) & layered.boundary.sharp[index]).any(axis=1)

@@ -1,54 +1,28 @@
-"""Layer meshes: the cells of a shape-regular base mesh that touch Γ, sliced parallel to it.
+"""Layer meshes: a shape-regular base mesh, sliced at given distances from Γ.
 
-A *leg* is an edge from a boundary vertex to an interior one. Each leg is cut at the depths that its foot asks for. A
-cell's legs form columns of d legs each (one column, or two in a tetrahedron with an edge on Γ). A front of d points
-moves down each column, one cut at a time, and sweeps out one simplex with each move. Neighbours order the moves on
-their common legs alike, so the pieces conform. No vertex moves, so tags and the body's shape stay as they are.
+Each vertex of the base is assigned the level that is nearest to its distance. That makes the levels planes within
+each cell, which cut it into convex slabs and leave no slivers. A slab is triangulated by pulling: its first vertex is
+joined to the triangulations of the faces that do not contain it. Neighbours order their common vertices alike, so the
+pieces conform. No vertex moves, so tags and the body's shape stay as they are, and the base can be bisected freely.
 """
 
+import functools
 import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..bem.boundary import Boundary
+from ..geometry import simplex
 from ..geometry.cells import in_own_boundary_facet
 from ..geometry.domain import INTERIOR
 from ..geometry.table import CellTable
-from ..support.arrays import Array, find_rows, offsets, ranges, unique_rows
-from ..support.parallel import Comm, gather_all
+from ..support.arrays import Array, chunks, ranges, unique_rows
+from ..support.parallel import Comm, gather_all, number_rows
 from .bisection import Entities, start_bisection, subdivide
 
-_DEEPEST_CUT = 0.7013  # as a fraction of the leg
-
-
-@dataclass(frozen=True)
-class Levels:
-    """`active[i, k]` says whether the legs of boundary vertex i are cut at distance `depths[k]` (ascending) from Γ."""
-
-    depths: Array
-    active: Array
-
-    def inherited(self, boundary: Boundary, born: Array) -> "Levels":
-        """After bisection. New vertices have higher numbers than all others, and take the cuts of both parents."""
-        parents = boundary.vertex_index(born[:, 1:])
-        return Levels(self.depths, np.vstack([self.active, self.active[parents].any(axis=1)]))
-
-    def halved(self, vertices: Array, depths: Array) -> "Levels":
-        """With one more cut in the interval that holds each given depth, on the legs of each given vertex."""
-        index = np.arange(len(self.depths))
-        shallower = np.maximum.accumulate(np.where(self.active, index, -1), axis=1)
-        deeper = np.minimum.accumulate(np.where(self.active, index, len(index))[:, ::-1], axis=1)[:, ::-1]
-        slot = np.searchsorted(self.depths, depths)
-        low = np.where(slot > 0, np.append(self.depths, 0.0)[shallower[vertices, slot - 1]], 0.0)
-        inside = slot < len(index)
-        high = np.append(self.depths, np.inf)[np.where(inside, deeper[vertices, slot * inside], len(index))]
-        new = np.where(np.isfinite(high), (low + high) / 2, 2 * low)
-        merged = np.union1d(self.depths, new)
-        active = np.zeros((len(self.active), len(merged)), dtype=bool)
-        active[:, np.searchsorted(merged, self.depths)] = self.active
-        active[vertices, np.searchsorted(merged, new)] = True
-        return Levels(merged, active)
+# Where a cell's vertex lies relative to a slab
+_BELOW, _ON_FLOOR, _ON_CEILING, _ABOVE = range(4)
 
 
 @dataclass(frozen=True)
@@ -57,18 +31,14 @@ class Slices:
 
     Attributes:
         parents: The row in the base table.
-        moved: The vertex that the front moved; it went to the last vertex. −1 for cells that were not sliced.
-        feet: (cell, leg) the boundary vertices of the column's legs.
-        depths: The middle of the move, as a distance from Γ.
-        thin: Whether more cuts, rather than bisection, are the way to make the cell thinner.
+        slabs: k for a piece between levels k and k + 1, where Γ is level 0; −1 for a cell that is whole, or beyond all.
+        on_ceiling: (cell, vertex) whether the vertex lies on level k + 1.
     """
 
     table: CellTable
     parents: Array
-    moved: Array
-    feet: Array
-    depths: Array
-    thin: Array
+    slabs: Array
+    on_ceiling: Array
 
 
 def detach_from_boundary(comm: Comm, table: CellTable) -> CellTable:
@@ -79,104 +49,92 @@ def detach_from_boundary(comm: Comm, table: CellTable) -> CellTable:
         entities = Entities(comm, table, dim)
         marked = np.isin(table.vertices, boundary_vertices)[:, entities.local].all(axis=2) & ~entities.on_boundary
         if comm.allreduce(int(marked.sum())):
+            centres = np.sort(table.corners[:, entities.local], axis=2).mean(axis=2)  # sorted, so all cells round alike
             order, changed = np.argsort(entities.numbers, axis=1), True
-            sorted_corners = np.sort(table.corners[:, entities.local], axis=2)  # so that all cells round alike
-            table = subdivide(table, entities.local, marked, order, entities.new_vertices(marked), sorted_corners.mean(axis=2))[0]
+            table = subdivide(table, entities.local, marked, order, entities.new_vertices(marked), centres)[0]
     return start_bisection(table).balanced(comm) if changed else table
 
 
-class Legs:
-    """All legs of a base mesh, on every rank, in the order of (foot, number of the top vertex).
+def distances_from_boundary(table: CellTable, boundary: Boundary) -> Array:
+    """(cell, vertex) in the user's units."""
+    from scipy.spatial import KDTree  # slow to import
 
-    Attributes:
-        pairs: (leg, 2) the foot's row in the boundary, and the top's number.
-        heights: The top's distance from Γ.
-    """
-
-    def __init__(self, comm: Comm, table: CellTable, boundary: Boundary) -> None:
-        index = boundary.vertex_index(table.vertices)
-        cell, foot, top = np.nonzero((index >= 0)[:, :, None] & (index < 0)[:, None, :])
-        self.pairs, slot = unique_rows(gather_all(comm, np.column_stack([index[cell, foot], table.vertices[cell, top]])))
-        self.ends = np.empty((len(self.pairs), 2, table.dim))
-        self.ends[slot] = gather_all(comm, np.stack([table.corners[cell, foot], table.corners[cell, top]], axis=1))
-        vectors = self.ends[:, 1] - self.ends[:, 0]
-        lengths = np.linalg.norm(vectors, axis=1)
-
-        # The distance to the planes of the facets at the foot, except those that the leg runs along or behind
-        corners = np.argsort(boundary.facets.ravel(), kind="stable")
-        starts = offsets(np.bincount(boundary.facets.ravel()))
-        listed, leg = ranges(starts[self.pairs[:, 0]], np.diff(starts)[self.pairs[:, 0]])
-        distances = -np.sum(vectors[leg] * boundary.normals[corners[listed] // table.dim], axis=1)
-        facing = distances > 0.2013 * lengths[leg]
-        heights = lengths.copy()
-        np.minimum.at(heights, leg[facing], distances[facing])
-        tops, index = np.unique(self.pairs[:, 1], return_inverse=True)
-        nearest = np.full(len(tops), np.inf)
-        np.minimum.at(nearest, index, heights)
-        self.heights = nearest[index]
+    numbers, first, index = np.unique(table.vertices, return_index=True, return_inverse=True)
+    points = (table.corners.reshape(-1, table.dim)[first] - boundary.origin) / boundary.unit
+    tree, distances = KDTree(boundary.corners.mean(axis=1)), np.zeros(len(points))
+    inner = np.flatnonzero(boundary.vertex_index(numbers) < 0)
+    for part in chunks(len(inner), 1 << 13):
+        x = points[inner[part]]
+        candidates = tree.query(x, k=range(1, min(4 * table.dim, len(boundary)) + 1), eps=0.05)[1]
+        distances[inner[part]] = simplex.distances(boundary.corners[candidates], x[:, None]).min(axis=1)
+    return boundary.unit * distances[index]
 
 
-def slice_cells(comm: Comm, table: CellTable, boundary: Boundary, levels: Levels) -> Slices:
-    dim, legs = table.dim, Legs(comm, table, boundary)
-    # Each leg gets at least one cut, or a neighbour's cuts would hang.
-    cuts = levels.active[legs.pairs[:, 0]] & (levels.depths <= _DEEPEST_CUT * legs.heights[:, None])
-    cuts = np.column_stack([~cuts.any(axis=1), cuts[:, ::-1]])
-    first_numbers = table.vertex_count(comm) + offsets(cuts.sum(axis=1))
+def slice_cells(comm: Comm, table: CellTable, distances: Array, levels: Array) -> Slices:
+    """Slice at the ascending `levels`, given the `distances` (cell, vertex)."""
+    dim, count = table.dim, len(levels)
+    heights = np.concatenate([[0], levels, [2 * levels[-1]]])
+    ranks = np.where(distances > 0, 1 + np.searchsorted(0.4863 * heights[1:-1] + 0.5137 * heights[2:], distances), 0)
+    distances = np.where(ranks > count, distances, heights[ranks])
+    cut = np.ptp(ranks, axis=1) > 1
+    rows, whole = np.flatnonzero(cut), np.flatnonzero(~cut)
+    order = np.lexsort((table.vertices[rows], ranks[rows]), axis=1)
+    base = table.take(rows).reordered(order)
+    ranks, distances = (np.take_along_axis(each[rows], order, axis=1) for each in (ranks, distances))
 
-    cell, columns = _columns(table, boundary, legs)
-    used, columns = np.unique(columns, return_inverse=True)
-    # The nodes of the legs in use, from the top down
-    leg, level = np.nonzero(np.pad(cuts[used], ((0, 0), (1, 1)), constant_values=True))
-    starts = offsets(np.bincount(leg, minlength=len(used)))
-    is_top, is_foot, leg = level == 0, level == cuts.shape[1] + 1, used[leg]
-    height = legs.heights[leg]
-    depth = np.select([is_top, level == 1], [height, height / 2], np.concatenate([[0, 0], levels.depths[::-1], [0]])[level])
-    points = legs.ends[leg, 0] + (depth / height)[:, None] * (legs.ends[leg, 1] - legs.ends[leg, 0])
-    points[is_top] = legs.ends[leg[is_top], 1]
-    counted = first_numbers[leg] + np.arange(len(leg)) - np.repeat(starts[:-1], np.diff(starts)) - 1
-    numbers = np.select([is_top, is_foot], [legs.pairs[leg, 1], boundary.numbers[legs.pairs[leg, 0]]], counted)
+    slab, cell = ranges(ranks[:, 0], ranks[:, -1] - ranks[:, 0])
+    kinds, kind = unique_rows(np.clip(ranks[cell] - slab[:, None] + _ON_FLOOR, _BELOW, _ABOVE))
+    recipes = [_pulled(tuple(each)) for each in kinds.tolist()]
+    sizes = np.array([len(recipe) for recipe in recipes], dtype=np.int64)
+    piece, owner = ranges((np.cumsum(sizes) - sizes)[kind], sizes[kind])
+    on_ceiling, low, high = np.concatenate([np.empty((0, dim + 1, 3), dtype=np.int64), *recipes])[piece].transpose(2, 0, 1)
+    slab, cell = slab[owner], cell[owner, None]
 
-    # One move to each node but the top. All legs leave the top first and reach the foot last, in their own order.
-    node, lane = ranges(starts[columns.ravel()] + 1, np.diff(starts)[columns.ravel()] - 1)
-    key = np.select([is_top[node - 1], is_foot[node]], [-np.inf, np.inf], -depth[node])
-    order = np.lexsort((leg[node], key, lane // dim))
-    node, column, moved = node[order], lane[order] // dim, lane[order] % dim
-    steps = np.eye(dim, dtype=np.int64)[moved]
-    done = np.cumsum(steps, axis=0) - steps
-    nodes = np.column_stack([starts[columns[column]] + done - done[np.searchsorted(column, column)], node])
-    solid = (np.diff(np.sort(numbers[nodes], axis=1), axis=1) > 0).all(axis=1)
-    nodes, node, column, moved = nodes[solid], node[solid], column[solid], moved[solid]
+    vertices, corners, new = base.vertices[cell, low], base.corners[cell, low], low != high
+    at, level = np.broadcast_to(cell, new.shape)[new], (slab[:, None] + on_ceiling)[new]
+    low, high = low[new], high[new]
+    keys = np.column_stack([base.vertices[at, low], base.vertices[at, high], level])
+    vertices[new] = table.vertex_count(comm) + number_rows(comm, keys)[0]
+    fraction = (heights[level] - distances[at, low]) / (distances[at, high] - distances[at, low])
+    corners[new] += fraction[:, None] * (base.corners[at, high] - corners[new])
 
-    parents = cell[column]
-    on_facet = (is_foot[nodes].sum(axis=1) == dim)[:, None] & ~is_foot[nodes]
-    facet_tags = np.where(on_facet, table.facet_tags[parents].max(axis=1)[:, None], INTERIOR)
-    pieces = CellTable(numbers[nodes], points[nodes], facet_tags, table.tags[parents], table.roots[parents])
-    thin = ~is_top[nodes].any(axis=1) & (depth[node - 1] - depth[node] < 0.3513 * height[node])
-    details = (moved, legs.pairs[leg[nodes[:, :dim]], 0], (depth[node - 1] + depth[node]) / 2, thin)
-
-    whole = np.setdiff1d(np.arange(len(table)), cell)
-    order = np.argsort(np.concatenate([whole, parents]), kind="stable")
-
-    def merged(values: Array, filler: float) -> Array:
-        return np.concatenate([np.full((len(whole), *values.shape[1:]), filler, dtype=values.dtype), values])[order]
-
+    cell = cell[:, 0]
+    on_facet = ((slab == 0) & (on_ceiling.sum(axis=1) == 1))[:, None] & (on_ceiling == 1)
+    facet_tags = np.where(on_facet, base.facet_tags[cell].max(axis=1)[:, None], INTERIOR)
+    pieces = CellTable(vertices, corners, facet_tags, base.tags[cell], base.roots[cell])
+    parents = np.concatenate([whole, rows[cell]])
+    order = np.argsort(parents, kind="stable")
     return Slices(
         CellTable.join([table.take(whole), pieces]).take(order),
-        np.concatenate([whole, parents])[order],
-        *(merged(values, filler) for values, filler in zip(details, (-1, -1, 0, False), strict=True)),
+        parents[order],
+        np.concatenate([np.full(len(whole), -1), np.where(slab < count, slab, -1)])[order],
+        np.concatenate([np.zeros((len(whole), dim + 1), dtype=bool), on_ceiling == 1])[order],
     )
 
 
-def _columns(table: CellTable, boundary: Boundary, legs: Legs) -> tuple[Array, Array]:
-    """The cell of each column, and its d legs: a monotone path through the cell's grid of feet and tops."""
-    dim, index = table.dim, boundary.vertex_index(table.vertices)
-    cells, pairs = [], []
-    for feet in range(1, dim + 1):
-        rows = np.flatnonzero((index >= 0).sum(axis=1) == feet)
-        foot = np.sort(index[rows], axis=1)[:, -feet:]
-        top = np.sort(np.where(index[rows] < 0, table.vertices[rows], -1), axis=1)[:, feet:]
-        for steps in itertools.combinations(range(1, dim), feet - 1):
-            i = np.cumsum(np.isin(np.arange(dim), steps))
-            cells.append(rows)
-            pairs.append(np.stack([foot[:, i], top[:, np.arange(dim) - i]], axis=2))
-    return np.concatenate(cells), find_rows(legs.pairs, np.concatenate(pairs).reshape(-1, 2)).reshape(-1, dim)
+@functools.cache
+def _pulled(places: tuple[int, ...]) -> Array:
+    """The simplices of a slab, given where the cell's sorted vertices lie.
+
+    Each of their vertices is (0 on the floor or 1 on the ceiling, a, b): the point of that level on the edge from a
+    to b, or vertex a itself if b = a.
+    """
+    corners, points = range(len(places)), []
+    for side, a, b in itertools.product((0, 1), corners, corners):
+        level = _ON_FLOOR + side
+        if places[a] < level < places[b] or (a == b and places[a] == level):
+            fraction = (level - places[a]) / (places[b] - places[a] or 1)
+            points.append(((side, a, b), (1 - fraction) * np.eye(len(places))[a] + fraction * np.eye(len(places))[b]))
+    walls = [{k for k, (name, _) in enumerate(points) if name[0] == side} for side in (0, 1)]
+    walls += [{k for k, (name, _) in enumerate(points) if corner not in name[1:]} for corner in corners]
+
+    def size(face: frozenset[int]) -> int:  # one more than its dimension
+        return int(np.linalg.matrix_rank(np.array([points[k][1] for k in face]))) if face else 0
+
+    def triangulate(face: frozenset[int]) -> list[list[int]]:
+        if len(face) == size(face):
+            return [sorted(face)]
+        sides = {face & wall for wall in walls if min(face) not in wall and size(face & wall) == size(face) - 1}
+        return [[min(face), *piece] for side in sorted(sides, key=sorted) for piece in triangulate(side)]
+
+    return np.array([[points[k][0] for k in piece] for piece in triangulate(frozenset(range(len(points))))])

@@ -87,3 +87,16 @@ def coordinates_in(corners: Array, points: Array) -> Array:
     """The barycentric coordinates (cell, point, vertex) of points given as (cell, point, axis)."""
     reference = (points - corners[:, :1]) @ np.linalg.inv(corners[:, 1:] - corners[:, :1])
     return np.concatenate([1 - reference.sum(axis=2, keepdims=True), reference], axis=2)
+
+
+def distances(corners: Array, points: Array) -> Array:
+    """From points (..., axis) to segments or triangles (..., vertex, axis)."""
+    offsets = corners - points[..., None, :]
+    if corners.shape[-2] == 2:
+        start, step = offsets[..., 0, :], corners[..., 1, :] - corners[..., 0, :]
+        along = np.clip(-np.vecdot(start, step) / np.vecdot(step, step), 0, 1)
+        return np.linalg.norm(start + along[..., None] * step, axis=-1)
+    normal = np.cross(corners[..., 1, :] - corners[..., 0, :], corners[..., 2, :] - corners[..., 0, :])
+    above = (np.vecdot(np.cross(offsets, np.roll(offsets, -1, axis=-2)), normal[..., None, :]) >= 0).all(axis=-1)
+    to_plane = np.abs(np.vecdot(offsets[..., 0, :], normal)) / np.linalg.norm(normal, axis=-1)
+    return np.where(above, to_plane, distances(corners[..., subsimplices(2, 1), :], points[..., None, :]).min(axis=-1))
