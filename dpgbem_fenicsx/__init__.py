@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .coupling.solution import Solution
     from .geometry.domain import Domain
     from .io.meshes import read_mesh
-    from .io.results import load
+    from .io.results import load, save
     from .problem import ExactSolution, TransmissionProblem
 
 __version__ = "0.1.0"
@@ -38,6 +38,7 @@ __all__ = [
     "load",
     "read_mesh",
     "refine",
+    "save",
     "solve",
 ]
 
@@ -52,6 +53,7 @@ _HOMES = {
     "load": "io.results",
     "read_mesh": "io.meshes",
     "refine": "adaptivity.uniform",
+    "save": "io.results",
     "solve": "adaptivity.loop",
 }
 

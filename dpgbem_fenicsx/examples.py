@@ -6,7 +6,6 @@ Each body takes the number of uniform refinements, and is spread over the ranks 
 import itertools
 import math
 from collections.abc import Callable
-from types import SimpleNamespace
 
 import numpy as np
 from mpi4py import MPI
@@ -29,7 +28,7 @@ def _body(corners: Array, refine: int, scale: float, comm: Comm, snap: Callable[
     points, vertices = np.unique(corners.reshape(-1, corners.shape[2]) + 0.0, axis=0, return_inverse=True)
     vertices = vertices.reshape(corners.shape[:2])[: None if comm.rank == 0 else 0]
     table = CellTable.from_arrays(comm, points * positive_number("scale", scale), vertices)
-    return refined_domain(comm, table, refine, SimpleNamespace(snap=snap))
+    return refined_domain(comm, table, refine, snap=snap)
 
 
 def _crossed(centres: list[list[int]], ring: list[list[int]]) -> Array:

@@ -12,7 +12,7 @@ from ..coupling.solution import Solution
 from ..coupling.step import Feedback, Step
 from ..data.sampling import Ancestry
 from ..geometry.cells import Cells
-from ..geometry.domain import as_domain
+from ..geometry.domain import as_domain, carried_by
 from ..geometry.table import CellTable
 from ..problem import TransmissionProblem
 from ..support.errors import InputError
@@ -63,7 +63,7 @@ class Run:
             with clock("mesh"):
                 cells, ancestors = root, root.positions
                 if plan is not None and (number > 0 or plan.levels is not None or root.domain.geometry.cmaps[0].degree > 1):
-                    cells = plan.table.to_cells(self.comm, root.domain)
+                    cells = plan.table.to_cells(self.comm, **carried_by(root.domain))
                     ancestors = Directory(self.comm, len(plan.table), cells.positions).read(plan.table.roots)
             layered = plan is not None and plan.levels is not None
             step = Step(self.problem, self.method, self.scaling, cells, Ancestry(root, ancestors), layered, clock)

@@ -1,9 +1,11 @@
 """Uniform refinement of a whole domain."""
 
+from typing import Any
+
 import dolfinx
 
 from ..geometry.cells import Cells
-from ..geometry.domain import Domain, as_domain
+from ..geometry.domain import Domain, as_domain, carried_by
 from ..geometry.table import CellTable
 from ..support.errors import InputError, whole_number
 from ..support.parallel import Comm
@@ -17,11 +19,11 @@ def refine(mesh: dolfinx.mesh.Mesh, times: int = 1) -> Domain:
     domain = as_domain(mesh)
     if whole_number("refine", times, 0) == 0:
         return domain
-    return refined_domain(domain.comm, CellTable.of(Cells(domain)), times, domain)
+    return refined_domain(domain.comm, CellTable.of(Cells(domain)), times, **carried_by(domain))
 
 
-def refined_domain(comm: Comm, table: CellTable, times: int, like: object) -> Domain:
-    """The mesh of a table after uniform refinements, with the groups and the shape of `like`."""
+def refined_domain(comm: Comm, table: CellTable, times: int, **carried: Any) -> Domain:
+    """The mesh of a table after uniform refinements, with the groups and the shape that `Domain` takes."""
     times, count = whole_number("refine", times, 0), comm.allreduce(len(table))
     if times and count * 2.0 ** (table.dim * min(times, 100)) > MOST_CELLS_PER_RANK * comm.size:
         raise InputError(
@@ -30,5 +32,5 @@ def refined_domain(comm: Comm, table: CellTable, times: int, like: object) -> Do
         )
     table = start_bisection(table)
     for _ in range(times):
-        table = refine_uniformly(comm, table, getattr(like, "snap", None))
-    return table.to_cells(comm, like).domain
+        table = refine_uniformly(comm, table, carried.get("snap"))
+    return table.to_cells(comm, **carried).domain

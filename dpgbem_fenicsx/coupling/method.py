@@ -44,6 +44,10 @@ class Method:
             degrees = tuple(whole_number("each of test_degrees", k, self.degree + 2, 12) for k in self.test_degrees)
             object.__setattr__(self, "test_degrees", degrees)
 
+    def options(self) -> dict[str, Any]:
+        """The PETSc options, without leading dashes."""
+        return {str(key).lstrip("-"): value for key, value in (self.petsc_options or {}).items()}
+
     def spaces(self, dim: int, layered: bool) -> Spaces:
         if self.degree > MOST_DEGREE[dim]:
             raise InputError(f"In {dim}D, degree can be at most {MOST_DEGREE[dim]}, not {self.degree}.")

@@ -48,11 +48,11 @@ class Discrete:
         values = total(self.cells.comm, values)
         return values[0], values[1] > 0
 
-    def outside(self, points: Array) -> Array:
+    def outside(self, points: Array, tolerance: float | None = None) -> Array:
         boundary = self.spaces.boundary
         g, phi = np.split(self.cauchy, [self.spaces.trace_size])
         scaled = (points - boundary.origin) / boundary.unit
-        return self.constant + potential(self.cells.comm, self.spaces, g, phi, scaled, self.bem_tolerance)
+        return self.constant + potential(self.cells.comm, self.spaces, g, phi, scaled, tolerance or self.bem_tolerance)
 
     def function(self, name: str, coefficients: Array, degree: int) -> dolfinx.fem.Function:
         """A discontinuous DOLFINx function from (cell, component, coefficient)."""

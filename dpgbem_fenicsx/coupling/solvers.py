@@ -32,7 +32,7 @@ class Solver:
     def __init__(self, system: BlockSystem, direct: bool, options: Mapping[str, Any]) -> None:
         self.iterations = 0
         self._direct = direct
-        self._options = (_DIRECT if direct else _ITERATIVE) | {key.lstrip("-"): value for key, value in options.items()}
+        self._options = (_DIRECT if direct else _ITERATIVE) | dict(options)
         self._matrix = system.assembled() if direct else system.operator()
         self._x, self._b, self._residual = (_vector(system, self._matrix) for _ in range(3))
         self._ksp = system.keep(PETSc.KSP().create(system.comm))

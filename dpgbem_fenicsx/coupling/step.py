@@ -106,7 +106,7 @@ class Step:
         with ExitStack() as stack:
             system = self.system(stack)
             with self.clock("boundary"):
-                solver = Solver(system, self._choose_solver()[0], self.method.petsc_options or {})
+                solver = Solver(system, self._choose_solver()[0], self.method.options())
             with self.clock("factor"):
                 solver.factor()
 

@@ -70,17 +70,12 @@ class Cells:
             raise InputError("The mesh has coordinates that are not finite.")
         if self.dim == 2 and np.abs(x[:, 2]).max(initial=0) > 1e-12 * self.extent:
             raise InputError("A mesh of triangles must lie in the plane z = 0. read_mesh turns flat meshes into it.")
-        # Thin cells are welcome, as long as the rounding of their coordinates is not what keeps them open.
-        noise = 1e-15 * np.abs(self.corners).max(axis=(1, 2), initial=0) + 1e-14 * self.diameters
-        for cell in np.flatnonzero(self.dim * self.volumes <= noise * self.facet_areas.max(axis=1))[:1]:
-            corners = ", ".join(map(place, self.corners[cell]))
-            raise InputError(f"The mesh has a degenerate cell, with the vertices {corners}.")
+        check_cells(self.corners)
 
     @functools.cached_property
     def facet_areas(self) -> Array:
         """(cell, facet)"""
-        facets = simplex.subsimplices(self.dim, self.dim - 1)
-        return np.column_stack([np.linalg.norm(simplex.area_vectors(self.corners[:, f]), axis=1) for f in facets])
+        return simplex.facet_areas(self.corners)
 
     @property
     def heights(self) -> Array:
@@ -144,3 +139,11 @@ def in_own_boundary_facet(facet_tags: Array, dim: int) -> Array:
     vertices = np.arange(facet_tags.shape[1])
     in_facet = (simplex.subsimplices(len(vertices) - 1, dim)[None] != vertices[:, None, None]).all(axis=2)
     return (facet_tags != INTERIOR) @ in_facet
+
+
+def check_cells(corners: Array) -> None:
+    """Refuse degenerate cells. Thin ones are welcome, unless only the rounding of their coordinates keeps them open."""
+    noise = 1e-15 * np.abs(corners).max(axis=(1, 2), initial=0) + 1e-14 * simplex.edge_lengths(corners).max(axis=1)
+    flat = corners.shape[2] * simplex.volumes(corners) <= noise * simplex.facet_areas(corners).max(axis=1)
+    for cell in corners[flat][:1]:
+        raise InputError(f"The mesh has a degenerate cell, with the vertices {', '.join(map(place, cell))}.")

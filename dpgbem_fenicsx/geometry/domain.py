@@ -51,5 +51,10 @@ class Domain(dolfinx.mesh.Mesh):
         self.snap = snap
 
 
+def carried_by(domain: Domain) -> dict[str, Any]:
+    """What a refined mesh takes over unchanged."""
+    return {"cell_groups": domain.cell_groups, "facet_groups": domain.facet_groups, "snap": domain.snap}
+
+
 def as_domain(mesh: Any) -> Domain:
     return mesh if isinstance(mesh, Domain) else Domain(mesh)

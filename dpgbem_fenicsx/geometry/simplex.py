@@ -77,6 +77,11 @@ def area_vectors(corners: Array) -> Array:
     return np.cross(edges[:, 0], edges[:, 1]) / 2
 
 
+def facet_areas(corners: Array) -> Array:
+    facets = subsimplices(corners.shape[2], corners.shape[2] - 1)
+    return np.column_stack([np.linalg.norm(area_vectors(corners[:, facet]), axis=1) for facet in facets])
+
+
 def edge_lengths(corners: Array) -> Array:
     first, second = subsimplices(corners.shape[1] - 1, 1).T
     edges = corners[:, first] - corners[:, second]

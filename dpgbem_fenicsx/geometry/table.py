@@ -88,11 +88,10 @@ class CellTable:
         tags = np.full(len(vertices), UNTAGGED) if tags is None else tags
         return CellTable(numbers, points[vertices], facet_tags, tags, np.arange(len(vertices))).balanced(comm)
 
-    def to_cells(self, comm: Comm, like: object = None) -> Cells:
-        """Partition the table into a new DOLFINx mesh, with the groups and the shape of `like`."""
+    def to_cells(self, comm: Comm, **carried: Any) -> Cells:
+        """Partition the table into a new DOLFINx mesh, with the groups and the shape that `Domain` takes."""
         directory = Directory.even(comm, self.vertex_count(comm), self.vertices.ravel())
         mesh = create_mesh(comm, self.vertices, directory.write(self.corners.reshape(-1, self.dim)))
-        carried = {name: getattr(like, name, None) for name in ("cell_groups", "facet_groups", "snap")}
         cells = Cells(Domain(mesh, **carried))
         rows = Directory(comm, len(self), cells.positions)
         cells.tags = rows.read(self.tags)
