@@ -100,7 +100,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except Exception as error:
         out_of_memory = isinstance(error, MemoryError)
-        print("dpgbem: Out of memory. Use fewer cells." if out_of_memory else traceback.format_exc(), file=sys.stderr, flush=True)
+        print(
+            "dpgbem: Out of memory. Use fewer cells." if out_of_memory else traceback.format_exc(),
+            file=sys.stderr,
+            flush=True,
+        )
         if comm is not None and not alone:
             comm.Abort(1)
         return 1

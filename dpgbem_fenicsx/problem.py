@@ -46,7 +46,11 @@ class KnownField:
                 raise InputError(f"An exact solution whose {name} is a callable needs {needed} too.")
             self._callables = (value, gradient, laplacian)
             return
-        node = parse(name, value, tuple("xyz"), eps) if isinstance(value, str) else graph.number(finite_number(name, value))
+        node = (
+            parse(name, value, tuple("xyz"), eps)
+            if isinstance(value, str)
+            else graph.number(finite_number(name, value))
+        )
         slopes = [graph.derivative(node, axis) for axis in "xyz"]
         bends = [graph.derivative(slope, axis) for slope, axis in zip(slopes, "xyz", strict=True)]
         self._nodes = node, slopes, bends
@@ -134,7 +138,9 @@ def data_of(problem: TransmissionProblem, dim: int) -> dict[str, Any]:
         return inside(x, dim, "v")[0] - outside(x, dim, "v")[0]
 
     def phi0(x: Array, n: Array) -> Array:
-        flux = problem.eps * np.array(inside(x, dim, "g")) - problem.exterior_diffusivity * np.array(outside(x, dim, "g"))
+        flux = problem.eps * np.array(inside(x, dim, "g")) - problem.exterior_diffusivity * np.array(
+            outside(x, dim, "g")
+        )
         return np.sum(flux * n[:dim], axis=0)
 
     return {"f": f, "u0": u0, "phi0": phi0} | problem._given

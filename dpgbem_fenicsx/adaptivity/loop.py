@@ -61,7 +61,9 @@ def adapt(
         tol: Stop once layers are resolved and `error_estimate`, which includes the data error, is at most this.
         max_steps: The most solves.
     """
-    return _solutions(Run(problem, mesh, _method(degree, options), Goal(theta, max_cells, tol, max_steps)), stacklevel=2)
+    return _solutions(
+        Run(problem, mesh, _method(degree, options), Goal(theta, max_cells, tol, max_steps)), stacklevel=2
+    )
 
 
 def _method(degree: int, options: dict[str, Any]) -> Method:

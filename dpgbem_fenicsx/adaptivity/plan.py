@@ -97,7 +97,7 @@ def with_layers(plan: Plan, degree: int, snap: Snap, most_cells: float) -> Plan:
 
 
 def _graded_depths(count: int, degree: int) -> Array:
-    """In units of √ε: Bakhvalov's points, which share the error of e^−d equally, then doubling until it has died out."""
+    """In units of √ε: Bakhvalov's points, which share the error of e^−d equally, then doubling until it is gone."""
     depths = list(-(degree + 1.5) * np.log(1 - np.arange(1, count) / count))
     while depths[-1] < 7 + 4 * degree + math.log(count / 3):
         depths.append(2 * depths[-1])

@@ -40,7 +40,9 @@ class Run:
             check_surface(self._boundary)
         method.spaces(root.dim, layered=False)
         if root.dim == 2 and problem.ambient != 0:
-            raise InputError('ambient is for 3D. In 2D, use far_field = "bounded", which reports the value at infinity.')
+            raise InputError(
+                'ambient is for 3D. In 2D, use far_field = "bounded", which reports the value at infinity.'
+            )
         if goal is not None and root.global_count > goal.max_cells:
             raise InputError(f"The mesh has {root.global_count} cells, more than max_cells = {goal.max_cells}.")
 
@@ -52,17 +54,21 @@ class Run:
         plan = Plan(self.comm, self.scaling, start_bisection(CellTable.of(self.root)))
         if not layers:
             return plan
-        return with_layers(plan, self.method.degree, self.root.domain.snap, self.goal.max_cells if self.goal else math.inf)
+        return with_layers(
+            plan, self.method.degree, self.root.domain.snap, self.goal.max_cells if self.goal else math.inf
+        )
 
     def steps(self, plan: Plan | None = None, number: int = 0) -> Iterator[tuple[Solution, Plan | None]]:
-        """Each solution, with the plan of the step after it. Pass such a plan and its step's number to go on from it."""
+        """Each solution, with the plan of the step after it. Pass such a plan and its step's number to resume."""
         clock, root = self._clock, self.root
         with clock("mesh"):
             plan = plan or self._first_plan()
         while True:
             with clock("mesh"):
                 cells, ancestors = root, root.positions
-                if plan is not None and (number > 0 or plan.levels is not None or root.domain.geometry.cmaps[0].degree > 1):
+                if plan is not None and (
+                    number > 0 or plan.levels is not None or root.domain.geometry.cmaps[0].degree > 1
+                ):
                     cells = plan.table.to_cells(self.comm, **carried_by(root.domain))
                     ancestors = Directory(self.comm, len(plan.table), cells.positions).read(plan.table.roots)
             layered = plan is not None and plan.levels is not None

@@ -87,7 +87,9 @@ def slice_cells(comm: Comm, table: CellTable, distances: Array, levels: Array) -
     recipes = [_pulled(tuple(each)) for each in kinds.tolist()]
     sizes = np.array([len(recipe) for recipe in recipes], dtype=np.int64)
     piece, owner = ranges((np.cumsum(sizes) - sizes)[kind], sizes[kind])
-    on_ceiling, low, high = np.concatenate([np.empty((0, dim + 1, 3), dtype=np.int64), *recipes])[piece].transpose(2, 0, 1)
+    on_ceiling, low, high = np.concatenate([np.empty((0, dim + 1, 3), dtype=np.int64), *recipes])[piece].transpose(
+        2, 0, 1
+    )
     slab, cell = slab[owner], cell[owner, None]
 
     vertices, corners, new = base.vertices[cell, low], base.corners[cell, low], low != high

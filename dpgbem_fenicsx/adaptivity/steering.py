@@ -30,8 +30,12 @@ def refined(plan: Plan, cells: Cells, squares: Squares, variation: Array | None,
         across *= (levels - floors > 4 * plan.thinnest)[slices.slabs]
         # Bisection doubles all pieces of a base cell, and a new level all those of a slab. So each piece competes
         # with the mean of its kind, which is the gain for each new cell.
-        along = np.bincount(slices.parents, errors - across, len(base)) / np.bincount(slices.parents, minlength=len(base))
-        sums, sizes = (total(comm, np.bincount(slices.slabs + 1, each, len(levels) + 1) * 1.0) for each in (across, None))
+        along = np.bincount(slices.parents, errors - across, len(base)) / np.bincount(
+            slices.parents, minlength=len(base)
+        )
+        sums, sizes = (
+            total(comm, np.bincount(slices.slabs + 1, each, len(levels) + 1) * 1.0) for each in (across, None)
+        )
         across = (sums / np.maximum(sizes, 1))[slices.slabs + 1]
         marked, cut, marked_facets = doerfler(comm, [along[slices.parents], across, facets], theta)
         halved = total(comm, np.bincount(slices.slabs[cut] + 1, minlength=len(levels) + 1))[1:] > 0

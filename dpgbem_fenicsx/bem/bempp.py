@@ -50,7 +50,9 @@ def triangle_blocks(
             break
     else:
         if changes.max() > 1e-4:
-            message = f"Sharp angles or slivers on the boundary limit its integrals to an accuracy of {changes.max():.0e}."
+            message = (
+                f"Sharp angles or slivers on the boundary limit its integrals to an accuracy of {changes.max():.0e}."
+            )
             warnings.warn(message, AccuracyWarning, stacklevel=2)
 
     blocks *= (boundary.areas[tests] * boundary.areas[columns])[:, None, None, None]
@@ -89,7 +91,9 @@ def _tensor_rule(rule: Array, test: Array, trials: Array, normals: Array, out: A
     for i in range(3):
         for f in range(count):
             for q in range(size):
-                y[i, f * size + q] = rule[q, 0] * trials[f, 0, i] + rule[q, 1] * trials[f, 1, i] + rule[q, 2] * trials[f, 2, i]
+                y[i, f * size + q] = (
+                    rule[q, 0] * trials[f, 0, i] + rule[q, 1] * trials[f, 1, i] + rule[q, 2] * trials[f, 2, i]
+                )
                 n[i, f * size + q] = normals[f, i]
     x, sums = np.empty(3), np.zeros((2, width, count * size))
     for p in range(size):
@@ -110,7 +114,9 @@ def _tensor_rule(rule: Array, test: Array, trials: Array, normals: Array, out: A
 
 
 @_compiled
-def _close_pair(starts: Array, reach: Array, rules: Array, test: Array, trial: Array, normal: Array, out: Array) -> None:
+def _close_pair(
+    starts: Array, reach: Array, rules: Array, test: Array, trial: Array, normal: Array, out: Array
+) -> None:
     """Bisect two triangles that nearly touch until their parts are far enough apart for a rule."""
     width = out.shape[1]
     # Each part has three rows of coordinates, followed by barycentric coordinates in the whole.

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import io
 import itertools
-import math
 import warnings
 
 import numpy as np
@@ -60,7 +59,7 @@ def _duffy_map(adjacency: str) -> Array:
     """bempp-cl's rule of order 4 as (coordinate or Jacobian, ξ, η₁, η₂, η₃, region). Each is cubic at most."""
     test, trial, weights = duffy_galerkin.rule(4, adjacency)
     table = np.vstack([test, trial, weights]).reshape(5, 4, 4, 4, 4, -1).transpose(0, 2, 1, 4, 3, 5).copy()
-    table[4] /= math.prod(np.ix_(*[gauss.rule(4)[1]] * 4))[..., None]
+    table[4] /= functools.reduce(np.multiply.outer, [gauss.rule(4)[1]] * 4)[..., None]
     return table
 
 

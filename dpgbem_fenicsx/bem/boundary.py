@@ -131,4 +131,6 @@ def extract_boundary(comm: Comm, cells: Cells | CellTable, origin: Array, unit: 
     points[facets[index]] = (gather_all(comm, corners) - origin) / unit
     orientation[index] = gather_all(comm, outward)
     boundary = Boundary(numbers, points, facets, orientation, origin, unit)
-    return boundary, OwnedFacets(cell, side, index[gather_all(comm, np.full(len(cell), comm.rank)) == comm.rank], corners)
+    return boundary, OwnedFacets(
+        cell, side, index[gather_all(comm, np.full(len(cell), comm.rank)) == comm.rank], corners
+    )

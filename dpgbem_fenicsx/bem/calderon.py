@@ -113,7 +113,9 @@ class Calderon:
         for rows, single, _ in self._near:
             result[rows] = single @ phi
         if self._far is not None:
-            result[self._rows] += self._tested(self._far([phi], None, [(0, VALUE)]))[:, : self.spaces.flux_width].ravel()
+            result[self._rows] += self._tested(self._far([phi], None, [(0, VALUE)]))[
+                :, : self.spaces.flux_width
+            ].ravel()
         return total(self.comm, result) + self._offset * (self._means @ phi) * self._means
 
     def _tested(self, values: Array) -> Array:

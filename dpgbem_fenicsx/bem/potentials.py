@@ -12,7 +12,9 @@ from .multipole import VALUE, FarField, default_tolerance, facet_tree
 from .spaces import BoundarySpaces
 
 
-def potential(comm: Comm, spaces: BoundarySpaces, g: Array, phi: Array, points: Array, tolerance: float | None = None) -> Array:
+def potential(
+    comm: Comm, spaces: BoundarySpaces, g: Array, phi: Array, points: Array, tolerance: float | None = None
+) -> Array:
     """w at points off the boundary, in its coordinates. All ranks pass the same points and get all values."""
     result = np.zeros(len(points))
     if len(points) == 0:

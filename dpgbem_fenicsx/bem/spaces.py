@@ -64,7 +64,7 @@ class BoundarySpaces:
 
     @functools.cached_property
     def curls(self) -> list[sp.csr_array]:
-        """A trace → the components of n × ∇g, as fluxes. In 2D only the third is not zero: the tangential derivative."""
+        """A trace → the components of n × ∇g, as fluxes. In 2D there is one: the tangential derivative."""
         boundary = self.boundary
         edges = boundary.corners[:, 1:] - boundary.corners[:, :1]
         # n × ∇ξ for each reference coordinate ξ, times the facet's signed size

@@ -61,7 +61,9 @@ class SparseBlocks:
         foreign = np.zeros(size)
         if self.comm.size > 1:
             rows = rows[(np.append(owners[:-1], self.comm.rank)[rows] != self.comm.rank).any(axis=1)]
-            foreign = np.bincount(rows.ravel(), (owners[rows][:, None, :] > owners[rows][:, :, None]).sum(axis=2).ravel(), size)
+            foreign = np.bincount(
+                rows.ravel(), (owners[rows][:, None, :] > owners[rows][:, :, None]).sum(axis=2).ravel(), size
+            )
         near = np.minimum(self._to_owners((lengths - foreign)[:-1]), numbering.owned_size)
         far = np.minimum(self._to_owners(foreign[:-1]), numbering.inner_size - numbering.owned_size)
         return near.astype(PETSc.IntType), far.astype(PETSc.IntType)

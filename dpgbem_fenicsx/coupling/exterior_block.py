@@ -37,4 +37,6 @@ class ExteriorBlock:
         """The diagonal up to a modest factor, for scaling."""
         boundary, spaces = self.spaces.boundary, self.spaces
         traces = np.bincount(spaces.trace_dofs.ravel(), np.repeat(boundary.areas / boundary.sizes, spaces.trace_width))
-        return self.weight / 4 * np.concatenate([traces, spaces.flux_mass * np.repeat(boundary.sizes, spaces.flux_width)])
+        return (
+            self.weight / 4 * np.concatenate([traces, spaces.flux_mass * np.repeat(boundary.sizes, spaces.flux_width)])
+        )

@@ -37,7 +37,9 @@ def solve_with_far_field(
     if problem.far_field == "bounded":
         constant = -flux / flux_per_c
     else:
-        if abs(1 - slope * flux_per_c) < _NEAR_SINGULAR * abs(flux_per_c) / (2 * np.pi) * max(abs(slope) * 2 * np.pi, 1):
+        if abs(1 - slope * flux_per_c) < _NEAR_SINGULAR * abs(flux_per_c) / (2 * np.pi) * max(
+            abs(slope) * 2 * np.pi, 1
+        ):
             raise InputError(
                 'With far_field = "log" this problem is singular, or nearly so, at the size of this body: '
                 'b log|x| then solves it without any data. Use far_field = "bounded", or another unit of length.'

@@ -109,7 +109,9 @@ def hidden_layer_squares(
     return Squares(hidden.cells, total(cells.comm, hidden.facets))
 
 
-def edge_variation(cells: Cells, trace: Array, source: Source, degree: int, source_degree: int, scaling: Scaling) -> Array:
+def edge_variation(
+    cells: Cells, trace: Array, source: Source, degree: int, source_degree: int, scaling: Scaling
+) -> Array:
     """(cell, edge, part): differences of order p + 1 along each edge, which tell in what direction the error arises.
 
     The parts are û, for the error of u, and ε^−¼ (c û − f) ≈ √ε ρ, for that of σ and ρ. `trace` has the cell's ûᵃ.

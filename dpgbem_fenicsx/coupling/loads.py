@@ -63,7 +63,9 @@ def facet_rules(boundary: Boundary, owned: OwnedFacets, scaling: Scaling) -> Rul
     """Quadrature for this rank's facets. Along Γ, layers lie at the body's corners and edges."""
     sizes = boundary.sizes[owned.index]
     near, extent = boundary.sharp[boundary.facets[owned.index]], np.linalg.norm(np.ptp(boundary.points, axis=0))
-    return choose_rules(near, sizes, np.zeros(len(sizes), dtype=bool), scaling.layer_width / scaling.unit, sizes / extent)
+    return choose_rules(
+        near, sizes, np.zeros(len(sizes), dtype=bool), scaling.layer_width / scaling.unit, sizes / extent
+    )
 
 
 def discretise_jumps(

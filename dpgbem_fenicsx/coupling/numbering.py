@@ -51,7 +51,9 @@ class Numbering:
             for column, (name, d, entity, index) in enumerate(self.layout):
                 if d == dim:
                     slot = slots.index((name, index))
-                    self.inner[:, column] = np.where(on_boundary[:, entity] & (slot >= kept), -1, starts[entities[:, entity]] + slot)
+                    self.inner[:, column] = np.where(
+                        on_boundary[:, entity] & (slot >= kept), -1, starts[entities[:, entity]] + slot
+                    )
             groups.append((index_map, counts))
             local_start = starts[-1]
 

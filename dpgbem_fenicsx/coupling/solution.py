@@ -44,7 +44,9 @@ class Discrete:
         mine, values = cell >= 0, np.zeros((2, len(points)))
         values[1] = mine
         if mine.any():
-            values[0, mine] = np.sum(simplex.legendre(self.spaces.degree, coordinates[mine]) * self.fields[cell[mine], 0], axis=1)
+            values[0, mine] = np.sum(
+                simplex.legendre(self.spaces.degree, coordinates[mine]) * self.fields[cell[mine], 0], axis=1
+            )
         values = total(self.cells.comm, values)
         return values[0], values[1] > 0
 
@@ -57,7 +59,9 @@ class Discrete:
     def function(self, name: str, coefficients: Array, degree: int) -> dolfinx.fem.Function:
         """A discontinuous DOLFINx function from (cell, component, coefficient)."""
         cells, components = self.cells, coefficients.shape[1]
-        space = dolfinx.fem.functionspace(cells.domain, ("DG", degree, (components,)) if components > 1 else ("DG", degree))
+        space = dolfinx.fem.functionspace(
+            cells.domain, ("DG", degree, (components,)) if components > 1 else ("DG", degree)
+        )
         function = dolfinx.fem.Function(space, name=name, dtype=cells.domain.geometry.x.dtype)
         nodes = simplex.barycentric(space.element.interpolation_points)
         orders, which = cells.orderings

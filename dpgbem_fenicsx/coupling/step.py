@@ -129,13 +129,16 @@ class Step:
         with self.clock("estimate"):
             traces = self.numbering.cell_values(inner, outer)
             fields, cell_squares = self.kernel.recover(cells.corners, source.coefficients, traces)
-            residuals = residual_squares(cells.comm, exterior, *np.split(cauchy, [exterior.trace_size]), method.bem_tolerance)
+            g, phi = np.split(cauchy, [exterior.trace_size])
+            residuals = residual_squares(cells.comm, exterior, g, phi, method.bem_tolerance)
             weights = indicators.facet_weights(method.norm, exterior, scaling)
             estimators = Squares(cell_squares, weights * residuals)
             data = indicators.data_squares(cells, source, exterior, self.jumps, scaling)
             data = Squares(data.cells, weights * data.facets)
             degree = self.spaces.source_degree
-            hidden = indicators.hidden_layer_squares(cells, fields, source, exterior, self.owned, outer, degree, scaling)
+            hidden = indicators.hidden_layer_squares(
+                cells, fields, source, exterior, self.owned, outer, degree, scaling
+            )
             variation = None
             if self.spaces.enriched:
                 trace = traces[:, [name == "u_a" for name, *_ in self.numbering.layout]]
@@ -143,7 +146,10 @@ class Step:
         est_omega, estimate = norm(cells.comm, cell_squares), (estimators + data + hidden).norm(cells)
         if not math.isfinite(estimate):
             raise SolveError("The solution or its estimators are not finite. The data may be too large.")
-        size = norm(cells.comm, fields[:, 0, 0] ** 2 * cells.volumes / scaling.unit**cells.dim) + np.abs(outer[: exterior.trace_size]).max()
+        size = (
+            norm(cells.comm, fields[:, 0, 0] ** 2 * cells.volumes / scaling.unit**cells.dim)
+            + np.abs(outer[: exterior.trace_size]).max()
+        )
         noise = 1e-13 * size / scaling.eps**0.25 * math.sqrt(cells.global_count)
 
         facet_indicators = np.sqrt(scaling.exterior_weight * residuals)
@@ -166,7 +172,14 @@ class Step:
             **self._fluxes(cauchy, constant),
             **self._errors(fields, traces, cauchy),
             _discrete=Discrete(
-                cells, physical, np.sqrt(cell_squares), exterior, cauchy, constant, facet_indicators, method.bem_tolerance
+                cells,
+                physical,
+                np.sqrt(cell_squares),
+                exterior,
+                cauchy,
+                constant,
+                facet_indicators,
+                method.bem_tolerance,
             ),
         )
         return solution, Feedback(estimators, data + hidden, noise, variation)
@@ -179,7 +192,9 @@ class Step:
     def _fluxes(self, cauchy: Array, constant: float) -> dict[str, Any]:
         boundary = self.exterior.boundary
         labels, unit, dim = boundary.components, boundary.unit, boundary.dim
-        fluxes = np.bincount(labels, self.exterior.facet_integrals(cauchy[self.exterior.trace_size :])) * unit ** (dim - 2)
+        fluxes = np.bincount(labels, self.exterior.facet_integrals(cauchy[self.exterior.trace_size :])) * unit ** (
+            dim - 2
+        )
         areas = np.bincount(labels, boundary.areas)
         moments = np.column_stack([np.bincount(labels, x * boundary.areas) for x in boundary.corners.mean(axis=1).T])
         centres = boundary.physical(moments / areas[:, None])

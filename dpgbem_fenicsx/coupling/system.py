@@ -51,13 +51,17 @@ class BlockSystem:
     def _with_outer(self, rows: sp.csr_array) -> PETSc.Mat:
         """The outer block plus an unscaled matrix, given by this rank's rows."""
         scale = self._outer_scale
-        matrix = self._distributed(sp.diags_array(scale[self.blocks.share]).tocsr() @ rows @ sp.diags_array(scale), len(scale))
+        matrix = self._distributed(
+            sp.diags_array(scale[self.blocks.share]).tocsr() @ rows @ sp.diags_array(scale), len(scale)
+        )
         matrix.axpy(1.0, self.blocks.outer, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         return matrix
 
     def operator(self) -> PETSc.Mat:
         """The system, with the exterior block only ever applied."""
-        corner = self.keep(PETSc.Mat().createPython(self.blocks.outer.getSizes(), _Corner(self), comm=self.comm)).setUp()
+        corner = self.keep(
+            PETSc.Mat().createPython(self.blocks.outer.getSizes(), _Corner(self), comm=self.comm)
+        ).setUp()
         return self._nest([[self.blocks.inner, self.blocks.mixed], [self._transposed, corner]])
 
     def apply_corner(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -74,7 +78,7 @@ class BlockSystem:
         return self.keep(nest.convert("aij", PETSc.Mat()))
 
     def sparse_relative(self) -> PETSc.Mat:
-        """The symmetric system with the exterior block's stand-in, and that one's auxiliary unknowns as a third block."""
+        """The symmetric system with the exterior block's stand-in, whose auxiliary unknowns form a third block."""
         blocks, sparse = self.blocks, stand_in(self.exterior)
         size = sparse.auxiliary.shape[0]
         link = self._distributed((sp.diags_array(self._outer_scale).tocsr() @ sparse.link)[blocks.share], size)
@@ -83,7 +87,9 @@ class BlockSystem:
         for block in (corner, auxiliary):
             block.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         below = self.keep(PETSc.Mat().createTranspose(link))
-        matrix = self._nest([[blocks.inner, blocks.mixed, None], [self._transposed, corner, link], [None, below, auxiliary]])
+        matrix = self._nest(
+            [[blocks.inner, blocks.mixed, None], [self._transposed, corner, link], [None, below, auxiliary]]
+        )
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return matrix
 

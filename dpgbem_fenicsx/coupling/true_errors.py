@@ -1,6 +1,7 @@
 """The paper's error quantities, measured against an exact solution in the model problem's units."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def _integrate(
     # The solution may be singular on Γ, even without layers.
     rules = rules._replace(levels=np.maximum(rules.levels, 2 * (rules.ends if dim == 2 else 0)))
 
-    def parts() -> Iterator[float]:
+    def parts() -> Iterator[Any]:
         for (points, weights), batches in rules.batches(2 * degree + 6):
             for batch in batches:
                 x = physical_points(cells.corners[batch], points)
@@ -46,7 +47,9 @@ def _integrate(
     return norm(cells.comm, square)
 
 
-def field_error(cells: Cells, rules: RuleChoice, degree: int, fields: Array, exact: KnownField, scaling: Scaling) -> float:
+def field_error(
+    cells: Cells, rules: RuleChoice, degree: int, fields: Array, exact: KnownField, scaling: Scaling
+) -> float:
     """err_Ω² = ‖u − u_h‖² + ‖σ − σ_h‖² + ε ‖ρ − ρ_h‖²"""
 
     def squares(values: Array, batch: Array, points: Array) -> Array:
@@ -72,9 +75,14 @@ def skeleton_errors(
             lift = np.einsum("ck,dpki->dcpi", coefficients[batch], table)
             if name.startswith("u"):
                 gradient = np.einsum("cia,acp->icp", np.linalg.inv(jacobians[batch]), lift[1:, ..., 0])
-                return (values[0] - lift[0, ..., 0]) ** 2 + np.sum((values[1:-1] - scaling.eps**0.25 * gradient) ** 2, axis=0)
+                return (values[0] - lift[0, ..., 0]) ** 2 + np.sum(
+                    (values[1:-1] - scaling.eps**0.25 * gradient) ** 2, axis=0
+                )
             lift /= np.linalg.det(jacobians[batch])[:, None, None]  # Piola's map
-            sigma, divergence = np.einsum("cpa,cai->icp", lift[0], jacobians[batch]), np.einsum("acpa->cp", lift[1 : dim + 1])
+            sigma, divergence = (
+                np.einsum("cpa,cai->icp", lift[0], jacobians[batch]),
+                np.einsum("acpa->cp", lift[1 : dim + 1]),
+            )
             return np.sum((values[1:-1] - sigma) ** 2, axis=0) + scaling.eps * (values[-1] - divergence) ** 2
 
         return _integrate(cells, rules, 0, exact, scaling, squares)
@@ -88,10 +96,14 @@ def cauchy_error(
     """err_Γ² = ε^−½ (‖h^½ ∇_Γ (g − uᶜ)‖² + ‖h^½ (φ − ∂ₙuᶜ)‖²), where g and φ hold the discrete jumps."""
     boundary, dim = spaces.boundary, spaces.boundary.dim
     g, phi = np.split(cauchy, [spaces.trace_size])
-    flux, *curls = (each.reshape(len(boundary), -1)[owned.index, :, None] for each in (phi, *(c @ g for c in spaces.curls)))
+    flux, *curls = (
+        each.reshape(len(boundary), -1)[owned.index, :, None] for each in (phi, *(c @ g for c in spaces.curls))
+    )
     normals = boundary.normals[owned.index, None]
     # ∇_Γ g = (n × ∇g) × n
-    tangential = curls[0] * normals[..., ::-1] * [-1, 1] if dim == 2 else np.cross(np.concatenate(curls, axis=2), normals)
+    tangential = (
+        curls[0] * normals[..., ::-1] * [-1, 1] if dim == 2 else np.cross(np.concatenate(curls, axis=2), normals)
+    )
     gradient = flux * normals + tangential
     square = 0.0
     with together(comm):
@@ -101,7 +113,7 @@ def cauchy_error(
                 *slopes, laplacian = (require_finite("The exact uc", each, x[:dim]) for each in exact(x, dim, "gl"))
                 known = np.stack(slopes, axis=2) * scaling.unit
                 if (np.abs(laplacian) * scaling.unit**2).max() > 1e-6 * np.abs(known).max() + 1e-9:
-                    where = x[:dim, *np.unravel_index(np.argmax(np.abs(laplacian)), laplacian.shape)]
+                    where = x[:dim].reshape(dim, -1)[:, np.argmax(np.abs(laplacian))]
                     raise InputError(f"The exact uc is not harmonic at {place(where)}.")
                 gaps = known - simplex.legendre(spaces.flux_degree, points) @ gradient[batch]
                 square += np.sum(gaps**2, axis=2) @ weights @ (boundary.areas * boundary.sizes)[owned.index[batch]]

@@ -36,7 +36,11 @@ def translate(name: str, expression: Any, mesh: dolfinx.mesh.Mesh) -> tuple[Node
     terms: dict[str, Any] = {}
 
     def convert(node: Any) -> Node:
-        base, index = (node.ufl_operands[0], tuple(map(int, node.ufl_operands[1]))) if isinstance(node, classes.Indexed) else (node, ())
+        base, index = (
+            (node.ufl_operands[0], tuple(map(int, node.ufl_operands[1])))
+            if isinstance(node, classes.Indexed)
+            else (node, ())
+        )
         if isinstance(base, classes.ScalarValue | classes.Zero):
             return graph.number(float(base))
         if isinstance(base, dolfinx.fem.Constant):

@@ -75,8 +75,10 @@ def require_finite(name: str, values: Any, x: Array) -> Array:
     """`values`, broadcast to the points x (axis, ...)."""
     values = np.broadcast_to(values, x.shape[1:])
     if not np.isfinite(values).all():
-        where = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
-        raise InputError(f"{name} is not finite at {place(x[:, *where])}: it is {values[where]}.")
+        first = np.argmin(np.isfinite(values))
+        raise InputError(
+            f"{name} is not finite at {place(x.reshape(len(x), -1)[:, first])}: it is {values.flat[first]}."
+        )
     return values
 
 
@@ -135,7 +137,9 @@ def _by_tag(name: str, table: Mapping[Any, Any], ancestry: Ancestry) -> Sampler:
         if key != DEFAULT and not present.intersection(known[group]):
             raise InputError(f"{name}: the group {key!r} holds no {kind}s.")
         for tag in known.get(group, ()):
-            if table[owners.setdefault(tag, key)] is not table[key] and not _same_number(table[owners[tag]], table[key]):
+            if table[owners.setdefault(tag, key)] is not table[key] and not _same_number(
+                table[owners[tag]], table[key]
+            ):
                 raise InputError(f"{name}: some {kind}s lie in both {owners[tag]!r} and {key!r}, whose values differ.")
     samplers = {key: sampler(f"{name}[{key!r}]", value, ancestry) for key, value in table.items()}
 

@@ -46,7 +46,7 @@ class _Component(NamedTuple):
     element: Any
     axis: int
     start: int
-    count: int
+    size: int
     is_trace: bool
 
     @property
@@ -60,7 +60,9 @@ def _components(elements: dict[Any, Any], dim: int) -> list[_Component]:
         basis = element.basix_element
         count = basis.dim - len(basis.entity_dofs[dim][0]) if name in TRACES else basis.dim
         for axis in range(element.reference_value_size):
-            components.append(_Component(basis, axis, start + axis * count * (element.block_size > 1), count, name in TRACES))
+            components.append(
+                _Component(basis, axis, start + axis * count * (element.block_size > 1), count, name in TRACES)
+            )
         start += count * element.block_size
     return components
 
@@ -69,9 +71,9 @@ def _tabulate(component: _Component, axes: tuple[int, ...], points: Array) -> Ar
     """Values (point, function, axis) of a reference derivative. Broken bases are scaled to begin with 1."""
     dim, element = points.shape[1] - 1, component.element
     if component.is_trace and not component.is_flux:
-        return simplex.hierarchical_lagrange(dim, element.degree, points)[0, :, : component.count, None]
+        return simplex.hierarchical_lagrange(dim, element.degree, points)[0, :, : component.size, None]
     index = basix.index(*(axes.count(axis) for axis in range(dim)))
-    values = element.tabulate(len(axes), np.ascontiguousarray(points[:, 1:]))[index, :, : component.count]
+    values = element.tabulate(len(axes), np.ascontiguousarray(points[:, 1:]))[index, :, : component.size]
     return values if component.is_trace else values / math.sqrt(math.factorial(dim))
 
 
@@ -88,7 +90,7 @@ def _integrate(test: _Component, axes: tuple[int, ...], other: _Component, norma
         points, weights = gauss(dim, degree)
         matrix = (_tabulate(test, axes, points)[..., 0].T * weights) @ _tabulate(other, (), points)[..., 0]
         return matrix / math.factorial(dim)
-    matrix = np.zeros((test.count, other.count))
+    matrix = np.zeros((test.size, other.size))
     rule = gauss(dim - 1, degree)
     for vertices, area in _facets(dim):
         points = simplex.on_subsimplex(dim, vertices, rule.points)
@@ -149,11 +151,11 @@ class _Builder:
 
     def add_gram_root(self, terms: dict[Term, float], block: list[_Component], first: int, start: int) -> int:
         """Write S for one test function: a triangular part from its L² norm, then rows for derivatives."""
-        width, row = sum(component.count for component in block), 0
+        width, row = sum(component.size for component in block), 0
         for operator in _square_root({t: w for t, w in terms.items() if 0 <= t.test.component - first < len(block)}):
             # The image has an orthonormal basis too, so the operator's L² norm is that of a matrix.
             order = len(next(iter(operator)).axes)
-            image = block[0]._replace(count=simplex.polynomial_count(self.dim, block[0].element.degree - order))
+            image = block[0]._replace(size=simplex.polynomial_count(self.dim, block[0].element.degree - order))
             for derivative, weight in operator.items():
                 component = block[derivative.component - first]
                 for axes, variables in self.chain_rule(derivative.axes):
@@ -162,7 +164,7 @@ class _Builder:
                         matrix = _integrate(component, axes, image, None, self.dim).T
                         corner = start + row * width + component.start - block[0].start
                         self.place(key, matrix * math.sqrt(math.factorial(self.dim)), corner, width)
-            row += image.count
+            row += image.size
         return row - width
 
 
@@ -183,28 +185,29 @@ def _square_root(terms: dict[Term, float]) -> list[dict[Derivative, float]]:
 def tables(spaces: Spaces, eps: float, reaction: float) -> Tables:
     dim = spaces.dim
     mesh = ufl.Mesh(basix.ufl.element("Lagrange", simplex.CELL_TYPES[dim], 1, shape=(dim,)))
-    constants = {ufl.Constant(mesh): eps, ufl.Constant(mesh): reaction}
+    eps_symbol, reaction_symbol = ufl.Constant(mesh), ufl.Constant(mesh)
     source = ufl.Coefficient(ufl.FunctionSpace(mesh, spaces.source_element()))
-    b, g, load = (expand(form, constants) for form in ultraweak_forms(mesh, spaces, *constants, source))
+    forms = ultraweak_forms(mesh, spaces, eps_symbol, reaction_symbol, source)
+    b, g, load = (expand(form, {eps_symbol: eps, reaction_symbol: reaction}) for form in forms)
 
     tests = _components(dict(enumerate(spaces.test_elements())), dim)
     trials = _components(spaces.trial_elements(), dim)
     sources = _components({"f": spaces.source_element()}, dim)
-    rows, columns = tests[-1].start + tests[-1].count, trials[-1].start + trials[-1].count
+    rows, columns = tests[-1].start + tests[-1].size, trials[-1].start + trials[-1].size
     builder = _Builder(dim)
     builder.add_form(b, tests, trials, columns + 1, is_load=False)
     builder.add_form(load, tests, sources, columns + 1, is_load=True)
 
     blocks, length = [], rows * (columns + 1)
     for first, last in itertools.pairwise(offsets(np.array([e.block_size for e in spaces.test_elements()]))):
-        size = sum(component.count for component in tests[first:last])
+        size = sum(component.size for component in tests[first:last])
         extra = builder.add_gram_root(g, tests[first:last], first, length)
         blocks.append((tests[first].start, size, extra, length))
         length += (size + extra) * size
 
     traces = len(spaces.trace_layout())
     return Tables(
-        np.array([rows, columns - traces, traces, sources[0].count, len(builder.factors), length]),
+        np.array([rows, columns - traces, traces, sources[0].size, len(builder.factors), length]),
         np.array(blocks),
         np.array(list(builder.products)),
         np.array(list(builder.products.values())),

@@ -113,7 +113,11 @@ def choose_rules(near: Array, depths: Array, ends: Array, width: float, relative
 
 
 def project(
-    corners: Array, choice: RuleChoice, degree: int, evaluate: Callable[[Array, Array], Array], subset: Array | None = None
+    corners: Array,
+    choice: RuleChoice,
+    degree: int,
+    evaluate: Callable[[Array, Array], Array],
+    subset: Array | None = None,
 ) -> tuple[Array, Array]:
     """The `legendre` coefficients of evaluate(x, simplices), and the mean square of what they leave out."""
     coefficients = np.zeros((len(corners), polynomial_count(corners.shape[1] - 1, degree)))

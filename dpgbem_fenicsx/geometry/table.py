@@ -50,7 +50,9 @@ class CellTable:
     def reordered(self, order: Array) -> "CellTable":
         """The same cells with their vertices in another order."""
         rows = np.arange(len(self))[:, None]
-        return replace(self, **{name: getattr(self, name)[rows, order] for name in ("vertices", "corners", "facet_tags")})
+        return replace(
+            self, **{name: getattr(self, name)[rows, order] for name in ("vertices", "corners", "facet_tags")}
+        )
 
     def vertex_count(self, comm: Comm) -> int:
         return max(comm.allgather(int(self.vertices.max(initial=-1)))) + 1
@@ -75,8 +77,10 @@ class CellTable:
         return table.balanced(cells.comm, cells.positions)
 
     @staticmethod
-    def from_arrays(comm: Comm, points: Array, vertices: Array, tags: Array | None = None, tagged: Array | None = None) -> "CellTable":
-        """Spread a mesh that rank 0 holds; other ranks pass no cells. `tagged` has rows of facet vertices and a label."""
+    def from_arrays(
+        comm: Comm, points: Array, vertices: Array, tags: Array | None = None, tagged: Array | None = None
+    ) -> "CellTable":
+        """Spread a mesh that rank 0 holds; others pass no cells. `tagged` has rows of facet vertices and a label."""
         dim = points.shape[1]
         facets = np.sort(vertices[:, simplex.subsimplices(dim, dim - 1)], axis=2).reshape(-1, dim)
         distinct, index = unique_rows(facets)

@@ -76,7 +76,9 @@ def _settings(document: dict[str, Any]) -> dict[str, dict[str, Any]]:
         raise InputError(f"This case has format {version}, and needs a newer dpgbem_fenicsx.")
     for name, table in document.items():
         if name not in _KEYS:
-            raise InputError(f"Unknown {'table' if isinstance(table, dict) else 'key'} {name!r}. {_hint(name, tuple(_KEYS))}")
+            raise InputError(
+                f"Unknown {'table' if isinstance(table, dict) else 'key'} {name!r}. {_hint(name, tuple(_KEYS))}"
+            )
         if not isinstance(table, dict):
             raise InputError(f"{name} must be a table, written [{name}].")
         for key, value in table.items():
@@ -137,7 +139,9 @@ def _build(settings: dict[str, dict[str, Any]], path: Path, text: str) -> Case:
         raise InputError("probes must be a list of points, as in [[1.0, 1.0]].")
     probes = [[finite_number("Each coordinate in probes", x) for x in point] for point in probes]
     goal = Goal(**adapt) if "adapt" in settings else None
-    return Case(TransmissionProblem(**problem), functools.partial(source, **mesh), Method(**method), goal, probes, record)
+    return Case(
+        TransmissionProblem(**problem), functools.partial(source, **mesh), Method(**method), goal, probes, record
+    )
 
 
 def demo_case(name: str, eps: float | None, max_cells: int, theta: float | None) -> Case:

@@ -24,7 +24,10 @@ def write_checkpoint(folder: Path, discrete: Discrete, following: Plan | None) -
     """Fill an existing folder. Each rank writes its block of each table. Collective."""
     cells, boundary, comm = discrete.cells, discrete.spaces.boundary, discrete.cells.comm
     in_order = Directory.even(comm, cells.global_count, cells.positions).write
-    tables = {"cells": CellTable.of(cells).columns() | {"fields": in_order(discrete.fields), "indicators": in_order(discrete.indicators)}}
+    tables = {
+        "cells": CellTable.of(cells).columns()
+        | {"fields": in_order(discrete.fields), "indicators": in_order(discrete.indicators)}
+    }
     if following is not None:
         tables["next"] = following.base.columns()
     index = {
@@ -65,7 +68,9 @@ def _read_table(folder: Path, comm: Comm, name: str) -> tuple[dict[str, Any], di
             for part, start in enumerate(starts[:-1]):
                 if part == 0 or (start < share.stop and starts[part + 1] > share.start):
                     with np.load(folder / f"{name}-{part}.npz") as file:
-                        parts.append({key: file[key][max(share.start - start, 0) : share.stop - start].copy() for key in file})
+                        parts.append(
+                            {key: file[key][max(share.start - start, 0) : share.stop - start].copy() for key in file}
+                        )
             with np.load(folder / "boundary.npz") as file:
                 index["boundary"] = dict(file)
         except Exception as error:  # damaged archives raise all kinds

@@ -42,7 +42,10 @@ def run_case(comm: Comm, case: Case, folder: Path, existing: str, pictures: bool
         results.document["notices"] = notices
         solution, steps = None, run.steps()
         if results.steps:
-            solution, plan = load(folder, comm=comm), read_plan(folder / results.document["checkpoint"], comm, run.scaling)
+            solution, plan = (
+                load(folder, comm=comm),
+                read_plan(folder / results.document["checkpoint"], comm, run.scaling),
+            )
             run.judge(solution, plan)
             steps = run.steps(plan, solution.step + 1) if case.goal and not solution.stop_reason else iter(())
             say(f"Resuming after step {solution.step}, with {solution.cells} cells.")
@@ -76,5 +79,6 @@ def _summary(case: Case, solution: Solution, probes: list[float]) -> list[str]:
         lines.append(f"uc at infinity  {solution.at_infinity:.9g}")
     lines += [f"probe {place(point)}: {value:.9g}" for point, value in zip(case.probes, probes, strict=True)]
     if solution.tol_met and case.goal:
-        lines.append(f"tol = {case.goal.tol:g} is met: the error estimate is {solution.error_estimate:.3g}, in the {case.method.norm} norm.")
+        estimate = f"{solution.error_estimate:.3g}, in the {case.method.norm} norm"
+        lines.append(f"tol = {case.goal.tol:g} is met: the error estimate is {estimate}.")
     return [*lines, f"WARNING: {solution.advice}"] if solution.advice else lines

@@ -32,7 +32,9 @@ class _Tagged(NamedTuple):
     groups: Groups
 
 
-def read_mesh(path: str | os.PathLike[str], refine: int = 0, *, scale: float = 1.0, comm: Comm = MPI.COMM_WORLD) -> Domain:
+def read_mesh(
+    path: str | os.PathLike[str], refine: int = 0, *, scale: float = 1.0, comm: Comm = MPI.COMM_WORLD
+) -> Domain:
     """Read triangles or tetrahedra, with their tags, from Gmsh (.msh), XDMF, VTU or Medit (.mesh, .meshb).
 
     Rank 0 reads the file, and then spreads it. Curved cells are straightened, and a flat mesh in space is turned into
@@ -50,7 +52,9 @@ def read_mesh(path: str | os.PathLike[str], refine: int = 0, *, scale: float = 1
                 points, cells, facets = _clean(raw, path.name)
             except InputError as error:
                 raise InputError(f"{path}: {error}") from None
-    dim, cell_groups, facet_groups = comm.bcast((points.shape[1], cells.groups, facets.groups) if comm.rank == 0 else None)
+    dim, cell_groups, facet_groups = comm.bcast(
+        (points.shape[1], cells.groups, facets.groups) if comm.rank == 0 else None
+    )
     if comm.rank == 0:
         arrays = (points * scale, cells.vertices, cells.labels, np.column_stack([facets.vertices, facets.labels]))
         table = CellTable.from_arrays(comm, *arrays)
@@ -83,7 +87,9 @@ def _clean(raw: RawMesh, name: str) -> tuple[Array, _Tagged, _Tagged]:
             raise InputError(f"A {block.shape} refers to a node that is missing.")
         if block.dim == dim and block.shape != _SHAPES[dim]:
             where = place(raw.points[block.nodes[0]].mean(axis=0))
-            raise InputError(f"There is a cell of type {block.shape} at {where}; only triangles and tetrahedra are supported.")
+            raise InputError(
+                f"There is a cell of type {block.shape} at {where}; only triangles and tetrahedra are supported."
+            )
     if any(block.dim == dim and block.nodes.shape[1] > dim + 1 for block in blocks):
         warnings.warn(f"{name} has cells of higher order, which are straightened.", AccuracyWarning, stacklevel=3)
     cells, facets = _merge(raw, dim), _merge(raw, dim - 1)
@@ -96,7 +102,9 @@ def _clean(raw: RawMesh, name: str) -> tuple[Array, _Tagged, _Tagged]:
     check_cells(points[cells.vertices])
     sides, index = unique_rows(cells.vertices[:, simplex.subsimplices(dim, dim - 1)].reshape(-1, dim))
     for side in sides[np.bincount(index) > 2][:1]:
-        raise InputError(f"The mesh is not a manifold: over two cells share the facet at {place(points[side].mean(axis=0))}.")
+        raise InputError(
+            f"The mesh is not a manifold: over two cells share the facet at {place(points[side].mean(axis=0))}."
+        )
     return points, cells, facets
 
 
@@ -134,8 +142,9 @@ def _flatten(points: Array, used: Array, name: str) -> Array:
     normal = np.linalg.svd(points[used] - centre, full_matrices=False)[2][-1]
     heights = np.abs((points[used] - centre) @ normal)
     if heights.max() > _FLATNESS * spans.max():
+        where = place(points[used[np.argmax(heights)]])
         raise InputError(
-            f"The triangles form a curved surface, which leaves its mean plane most at {place(points[used[np.argmax(heights)]])}. "
+            f"The triangles form a curved surface, which leaves its mean plane most at {where}. "
             "A body in 3D needs a mesh of tetrahedra."
         )
     steepest = np.argmax(np.abs(normal))
@@ -145,6 +154,8 @@ def _flatten(points: Array, used: Array, name: str) -> Array:
         level = np.cross([0, 0, 1], normal) / np.hypot(*normal[:2])
         axes = np.array([level, np.cross(normal, level)])
         axes[0] *= np.sign(level[np.argmax(np.abs(level))])
-    message = f"{name} is flat, and is turned into the plane: x runs along {place(axes[0])}, and y along {place(axes[1])}."
+    message = (
+        f"{name} is flat, and is turned into the plane: x runs along {place(axes[0])}, and y along {place(axes[1])}."
+    )
     warnings.warn(message, AccuracyWarning, stacklevel=4)
     return points @ axes.T

@@ -38,7 +38,9 @@ def read_medit(path: Path, data: bytes) -> RawMesh:
 def _through_meshio(read: Any, path: Path) -> RawMesh:
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         mesh = read(str(path))
-    integral = [name for name, parts in mesh.cell_data.items() if parts[0].dtype.kind in "iu" and parts[0].size == len(parts[0])]
+    integral = [
+        name for name, parts in mesh.cell_data.items() if parts[0].dtype.kind in "iu" and parts[0].size == len(parts[0])
+    ]
     name = next((name for name in _TAG_ARRAYS if name in mesh.cell_data), integral[0] if len(integral) == 1 else None)
     blocks = []
     for index, block in enumerate(mesh.cells):
@@ -55,7 +57,7 @@ def read_xdmf(path: Path, data: bytes) -> RawMesh:
     kinds = [(t.get("TopologyType") or t.get("Type") or "").lower() for grid in grids for t in grid.iter("Topology")]
     if geometry is None or "mixed" in kinds:
         return _through_meshio(meshio.xdmf.read, path)
-    blocks = []
+    blocks: list[Block] = []
     for grid, kind in zip(grids, kinds, strict=True):
         if blocks and grid.find("Geometry") is not None:
             raise ValueError("it holds more than one mesh")

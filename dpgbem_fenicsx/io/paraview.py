@@ -39,7 +39,9 @@ def _body(discrete: Discrete) -> tuple[Array, str, Array, _Data, _Data]:
     """Constants are cell data. Higher degrees are point data on cells that share no points, since they jump."""
     cells, dim, degree = discrete.cells, discrete.cells.dim, discrete.spaces.degree
     cell_data = {"est_omega": discrete.indicators, "tag": np.where(cells.tags == UNTAGGED, -1, cells.tags)}
-    element = basix.create_element(basix.ElementFamily.P, simplex.CELL_TYPES[dim], max(degree, 1), basix.LagrangeVariant.equispaced)
+    element = basix.create_element(
+        basix.ElementFamily.P, simplex.CELL_TYPES[dim], max(degree, 1), basix.LagrangeVariant.equispaced
+    )
     nodes = simplex.barycentric(element.points)
     nodes = nodes[np.argsort(dolfinx.cpp.io.perm_vtk(cells.domain.topology.cell_type, len(nodes)))]
     # VTK wants positive cells, so the others swap two vertices.
@@ -69,7 +71,13 @@ def _surface(discrete: Discrete) -> tuple[Array, str, Array, _Data, _Data]:
     }
     facets = np.where(boundary.orientation[:, None] > 0, boundary.facets, boundary.facets[:, ::-1])
     point_data = {"uc": discrete.cauchy[: len(boundary.points)] + discrete.constant}
-    return boundary.physical(boundary.points), "line" if boundary.dim == 2 else "triangle", facets, point_data, cell_data
+    return (
+        boundary.physical(boundary.points),
+        "line" if boundary.dim == 2 else "triangle",
+        facets,
+        point_data,
+        cell_data,
+    )
 
 
 def _in_space(vectors: Array) -> Array:
@@ -87,11 +95,17 @@ def _write(path: Path, points: Array, kind: str, nodes: Array, point_data: _Data
 def _write_index(path: Path, parts: list[str], point_data: _Data, cell_data: _Data) -> None:
     root = ElementTree.Element("VTKFile", type="PUnstructuredGrid", version="0.1")
     grid = ElementTree.SubElement(root, "PUnstructuredGrid", GhostLevel="0")
-    for name, arrays in (("PPoints", {"Points": np.empty((0, 3))}), ("PPointData", point_data), ("PCellData", cell_data)):
+    for name, arrays in (
+        ("PPoints", {"Points": np.empty((0, 3))}),
+        ("PPointData", point_data),
+        ("PCellData", cell_data),
+    ):
         section = ElementTree.SubElement(grid, name)
         for key, values in arrays.items():
             width = str(values.shape[1] if values.ndim > 1 else 1)
-            ElementTree.SubElement(section, "PDataArray", type=values.dtype.name.title(), Name=key, NumberOfComponents=width)
+            ElementTree.SubElement(
+                section, "PDataArray", type=values.dtype.name.title(), Name=key, NumberOfComponents=width
+            )
     for part in parts:
         ElementTree.SubElement(grid, "Piece", Source=part)
     with atomically(path) as draft:

@@ -39,7 +39,11 @@ def write_pictures(folder: Path, discrete: Discrete, steps: list[dict[str, Any]]
 
     def draw() -> None:
         with rc_context({"font.size": 9, "axes.titley": 1.0, "text.usetex": False}):
-            figures = (_convergence(steps, cells.dim), _mesh(cells, boundary, meshes), _solution(views, profile, cells.dim))
+            figures = (
+                _convergence(steps, cells.dim),
+                _mesh(cells, boundary, meshes),
+                _solution(views, profile, cells.dim),
+            )
             for path, figure in zip(paths, figures, strict=True):
                 with atomically(path) as draft:
                     figure.savefig(draft, dpi=100, pil_kwargs={"compress_level": 2})
@@ -116,9 +120,12 @@ def _mesh(cells: Cells, boundary: Boundary, meshes: list[tuple[Array, tuple[Arra
         seen = seen[np.argsort(boundary.corners[seen].mean(axis=1) @ eye)]
         light = 0.7 + 0.28 * boundary.normals[seen] @ (0.8 * eye + 0.6 * right)
         outlines = boundary.corners[seen] @ np.column_stack([right, np.cross(eye, right)])
-        axes.add_collection(PolyCollection(list(outlines), facecolors=light[:, None] * [0.85, 0.93, 1], edgecolors="k", linewidths=0.25))
+        axes.add_collection(
+            PolyCollection(list(outlines), facecolors=light[:, None] * [0.85, 0.93, 1], edgecolors="k", linewidths=0.25)
+        )
         axes.autoscale()
-        axes.set(aspect="equal", title=f"{len(boundary)} boundary facets of {cells.global_count} cells, from {'above' if side > 0 else 'below'}")
+        view = "above" if side > 0 else "below"
+        axes.set(aspect="equal", title=f"{len(boundary)} boundary facets of {cells.global_count} cells, from {view}")
         axes.set_axis_off()
     return figure
 
@@ -148,9 +155,13 @@ def _sample_profile(discrete: Discrete, layer_width: float) -> tuple[Array, Arra
 def _solution(views: list[tuple[Array, tuple[Array, float]]], profile: tuple[Array, Array], dim: int) -> Figure:
     figure = Figure((15, 4.4))
     for left, (image, window), title in zip((0.045, 0.39), views, ("u in the body", "uc around it"), strict=True):
-        axes = figure.add_axes((left, 0.11, 0.235, 0.8), title=title + (", in the middle plane in z" if dim == 3 else ""))
+        axes = figure.add_axes(
+            (left, 0.11, 0.235, 0.8), title=title + (", in the middle plane in z" if dim == 3 else "")
+        )
         figure.colorbar(_show(axes, image, window, origin="lower"), figure.add_axes((left + 0.242, 0.11, 0.01, 0.8)))
-    axes = figure.add_axes((0.745, 0.11, 0.24, 0.8), xscale="log", xlabel="distance from the left side", title="u across the layer")
+    axes = figure.add_axes(
+        (0.745, 0.11, 0.24, 0.8), xscale="log", xlabel="distance from the left side", title="u across the layer"
+    )
     axes.plot(*profile)
     _log_axis(axes.xaxis)
     return figure

@@ -36,7 +36,13 @@ class Results:
 
     def __init__(self, comm: Comm, folder: Path, case: dict[str, Any] | None, existing: str) -> None:
         self.comm, self.folder = comm, folder
-        self.document = {"format": FORMAT, "versions": versions(), "case": case, "notices": [], "steps": []}
+        self.document: dict[str, Any] = {
+            "format": FORMAT,
+            "versions": versions(),
+            "case": case,
+            "notices": [],
+            "steps": [],
+        }
         self.document |= on_root(comm, lambda: self._open(existing))
 
     @property
@@ -109,7 +115,9 @@ def _read_document(folder: Path) -> dict[str, Any]:
 
 def _require_same_case(earlier: dict[str, Any], present: dict[str, Any], folder: Path) -> None:
     def essentials(case: dict[str, Any]) -> dict[str, Any]:
-        flat = {f"[{name}] {key}": value for name, table in case.get("settings", {}).items() for key, value in table.items()}
+        flat = {
+            f"[{name}] {key}": value for name, table in case.get("settings", {}).items() for key, value in table.items()
+        }
         flat["the mesh file"] = case.get("mesh_sha256")
         free = ("[adapt] max_cells", "[adapt] max_steps", "[adapt] tol", "[mesh] file", "[method] petsc_options")
         return {key: value for key, value in flat.items() if key not in free}

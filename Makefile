@@ -1,0 +1,21 @@
+# Each target first sets up .venv. In an existing FEniCSx, run `pip install '.[test]'` and `pytest` instead.
+BIN := .venv/bin
+.PHONY: demo test lint benchmarks
+
+demo: .venv/.dev
+	$(BIN)/dpgbem solve demos/layers.toml -o results/demo --overwrite
+
+test: .venv/.dev
+	$(BIN)/python -m pytest
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: .venv/.benchmarks
+	$(BIN)/python -m benchmarks $(ONLY)
+
+.venv/.%: pyproject.toml constraints.txt
+	scripts/setup $*
+	touch $@
