@@ -8,6 +8,7 @@ from ..coupling.indicators import Squares
 from ..geometry import simplex
 from ..geometry.cells import Cells
 from ..geometry.domain import INTERIOR
+from ..geometry.table import CellTable
 from ..support.arrays import Array, find_rows
 from ..support.parallel import Directory, even_share, gather_all, total
 from .bisection import Snap
@@ -15,42 +16,54 @@ from .marking import doerfler
 from .plan import Plan
 from .slicing import Slices
 
+_NEARLY_LONGEST = 0.9513
+
 
 def refined(plan: Plan, cells: Cells, squares: Squares, variation: Array | None, theta: float, snap: Snap) -> Plan:
-    """The next plan. A marked cell has all its edges halved, and so has a marked boundary facet."""
-    comm, base, slices = plan.comm, plan.base, plan.slices
+    """The next plan. Without the `variation` along the cells' edges, its levels stay as they are."""
+    comm, base, slices, levels = plan.comm, plan.base, plan.slices, plan.levels
     in_table_order = Directory(comm, len(plan.table), cells.positions).write
-    errors, facets = in_table_order(squares.cells), squares.facets[even_share(comm, len(squares.facets))]
-    levels = plan.levels
-    if slices is None or levels is None or variation is None:
-        marked, marked_facets = doerfler(comm, [errors, facets], theta)
-    else:
-        floors = np.concatenate([[0], levels[:-1]])
-        across = errors * _share_across(slices, in_table_order(variation))
-        across *= (levels - floors > 4 * plan.thinnest)[slices.slabs]
-        # Bisection doubles all pieces of a base cell, and a new level all those of a slab. So each piece competes
-        # with the mean of its kind, which is the gain for each new cell.
-        along = np.bincount(slices.parents, errors - across, len(base)) / np.bincount(
-            slices.parents, minlength=len(base)
-        )
-        sums, sizes = (
-            total(comm, np.bincount(slices.slabs + 1, each, len(levels) + 1) * 1.0) for each in (across, None)
-        )
-        across = (sums / np.maximum(sizes, 1))[slices.slabs + 1]
-        marked, cut, marked_facets = doerfler(comm, [along[slices.parents], across, facets], theta)
-        halved = total(comm, np.bincount(slices.slabs[cut] + 1, minlength=len(levels) + 1))[1:] > 0
-        levels = np.union1d(levels, (floors + levels)[halved] / 2)
-
-    if slices is not None:
-        marked = np.bincount(slices.parents, marked, len(base)) > 0
-    edges = np.repeat(marked[:, None], 3 * (base.dim - 1), axis=1)
+    errors = in_table_order(squares.cells)
     cell, side = np.nonzero(base.facet_tags != INTERIOR)
     vertices = np.sort(base.vertices[cell[:, None], simplex.subsimplices(base.dim, base.dim - 1)[side]], axis=1)
-    chosen = gather_all(comm, marked_facets)[find_rows(plan.boundary.facets, plan.boundary.vertex_index(vertices))]
-    in_facet = (simplex.subsimplices(base.dim, 1) != side[chosen, None, None]).all(axis=2)
-    np.logical_or.at(edges, cell[chosen], in_facet)
+    facet = find_rows(plan.boundary.facets, plan.boundary.vertex_index(vertices))
+
+    if slices is None or levels is None:
+        marked, marked_facets = doerfler(comm, [errors, squares.facets[even_share(comm, len(squares.facets))]], theta)
+        chosen = gather_all(comm, marked_facets)[facet]
+        edges = _edges_to_halve(base, marked, cell[chosen], side[chosen], theta)
+    else:
+        floors = np.concatenate([[0], levels[:-1]])
+        across = errors * (0 if variation is None else _share_across(slices, in_table_order(variation)))
+        across *= (levels - floors > 4 * plan.thinnest)[slices.slabs]
+        along = np.bincount(slices.parents, errors - across, len(base))
+        along = along + np.bincount(cell, squares.facets[facet], len(base))
+        # Bisection doubles all pieces of a base cell, and a new level all those of a slab. So each piece competes
+        # with the mean of its kind, which is the gain for each new cell.
+        along = (along / np.bincount(slices.parents, minlength=len(base)))[slices.parents]
+        sums, sizes = (total(comm, 1.0 * np.bincount(slices.slabs + 1, w, len(levels) + 1)) for w in (across, None))
+        marked, cut = doerfler(comm, [along, (sums / np.maximum(sizes, 1))[slices.slabs + 1]], theta)
+        halved = total(comm, np.bincount(slices.slabs[cut] + 1, minlength=len(levels) + 1))[1:] > 0
+        levels = np.union1d(levels, (floors + levels)[halved] / 2)
+        edges = _edges_to_halve(base, np.bincount(slices.parents, marked, len(base)) > 0, cell[:0], side[:0], theta)
+
     edges &= simplex.edge_lengths(base.corners) > 100 * plan.thinnest
     return replace(plan, levels=levels).bisected(edges, snap)
+
+
+def _edges_to_halve(base: CellTable, marked: Array, cell: Array, side: Array, theta: float) -> Array:
+    """(cell, edge) for the marked cells, and for the facets at (`cell`, `side`).
+
+    In 2D these are all their edges, as in the paper. In 3D that would spread to most of the mesh, so only their
+    longest edges are taken, unless the refinement is uniform.
+    """
+    lengths = simplex.edge_lengths(base.corners)
+    reach = 0.0 if base.dim == 2 or theta == 1 else _NEARLY_LONGEST
+    edges = marked[:, None] & (lengths >= reach * lengths.max(axis=1, keepdims=True))
+    in_facet = (simplex.subsimplices(base.dim, 1) != side[:, None, None]).all(axis=2)
+    lengths = lengths[cell] * in_facet
+    np.logical_or.at(edges, cell, in_facet & (lengths >= reach * lengths.max(axis=1, keepdims=True)))
+    return edges
 
 
 def _share_across(slices: Slices, variation: Array) -> Array:

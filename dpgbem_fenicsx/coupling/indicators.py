@@ -37,20 +37,26 @@ class Squares:
 def facet_weights(norm: str, spaces: BoundarySpaces, scaling: Scaling) -> Array | float:
     """The factor of h ‖∇w‖², and of like terms on Γ, in the chosen norm."""
     if norm == "fields":
-        # An error e in the trace adds ‖e‖² + √ε |e|²_½ to the fields' squared error, and ‖e‖² ≈ h |e|²_½.
-        return np.minimum(spaces.boundary.sizes + math.sqrt(scaling.eps), 1.0)
+        # An error e in a trace of degree k adds ‖e‖² + √ε |e|²_½ to the fields' squared error,
+        # and ‖e‖² ≈ h |e|²_½ / (k + 1)².
+        return np.minimum(spaces.boundary.sizes / (spaces.trace_degree + 1) ** 2 + math.sqrt(scaling.eps), 1.0)
     return scaling.exterior_weight if norm == "energy" else 1.0
 
 
-def data_squares(cells: Cells, source: Source, spaces: BoundarySpaces, jumps: Jumps, scaling: Scaling) -> Squares:
-    """The effect of discretising the data. The facets' part is not yet weighted."""
+def data_squares(
+    cells: Cells, source: Source, spaces: BoundarySpaces, jumps: Jumps, norm: str, scaling: Scaling
+) -> Squares:
+    """The effect of discretising the data."""
     # ‖v − √ε Δv‖ ≲ ε^−¼ ‖v‖_V
     inside = source.oscillation * cells.volumes / scaling.unit**cells.dim / math.sqrt(scaling.eps)
     h = spaces.boundary.sizes
-    # A flux that varies on the scale h moves the trace by itself over the conductances of both sides.
-    conductance = (scaling.kappa + scaling.eps) / h + math.sqrt(scaling.eps * scaling.reaction)
-    on_boundary = (spaces.trace_degree + 1) ** 2 * jumps.u0_error + jumps.phi0_error / conductance**2
-    return Squares(inside, on_boundary * spaces.boundary.areas / h)
+    # On the scale h the two sides act like conductances. An error in φ₀ moves both traces by itself over their sum,
+    # and one in u₀ goes mostly to the side that conducts less.
+    interior, exterior = scaling.eps / h + math.sqrt(scaling.eps * scaling.reaction), scaling.kappa / h
+    u0_error = (spaces.trace_degree + 1) ** 2 * jumps.u0_error
+    on_boundary = facet_weights("fields", spaces, scaling) * (exterior**2 * u0_error + jumps.phi0_error)
+    on_boundary += facet_weights(norm, spaces, scaling) * (interior**2 * u0_error + jumps.phi0_error)
+    return Squares(inside, on_boundary / (interior + exterior) ** 2 * spaces.boundary.areas / h)
 
 
 def hidden_layer_squares(

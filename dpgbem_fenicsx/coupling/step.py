@@ -133,8 +133,7 @@ class Step:
             residuals = residual_squares(cells.comm, exterior, g, phi, method.bem_tolerance)
             weights = indicators.facet_weights(method.norm, exterior, scaling)
             estimators = Squares(cell_squares, weights * residuals)
-            data = indicators.data_squares(cells, source, exterior, self.jumps, scaling)
-            data = Squares(data.cells, weights * data.facets)
+            data = indicators.data_squares(cells, source, exterior, self.jumps, method.norm, scaling)
             degree = self.spaces.source_degree
             hidden = indicators.hidden_layer_squares(
                 cells, fields, source, exterior, self.owned, outer, degree, scaling
