@@ -1,1 +1,15 @@
-import dpgbem_fenicsx  # noqa: F401  (loads MPI in the right order)
+import warnings
+
+import hypothesis
+import pytest
+
+import dpgbem_fenicsx  # before all else, since it loads MPI in the right order
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _coarse_meshes_are_meant():
+    """Tests that expect this warning say so with pytest.warns."""
+    warnings.simplefilter("ignore", dpgbem_fenicsx.AccuracyWarning)

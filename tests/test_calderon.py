@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from boundaries import box_mesh, cauchy_data, circle, polygon, surface
+from shapes import box_mesh, cauchy_data, circle, polygon, surface
 from mpi4py import MPI
 
 from dpgbem_fenicsx.bem.calderon import Calderon

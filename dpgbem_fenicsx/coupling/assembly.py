@@ -35,6 +35,8 @@ class SparseBlocks:
 
         self.inner = self._matrix("sbaij", inner, inner)
         self.inner.setPreallocationNNZ(self._row_lengths())
+        # Preallocation sets this too, but not on a rank without rows, and assembly hangs if the ranks differ in it.
+        self.inner.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         self.inner.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
         self.mixed, self.outer = self._matrix("aij", inner, outer).setUp(), self._matrix("aij", outer, outer).setUp()
         with together(self.comm):

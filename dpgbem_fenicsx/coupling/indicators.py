@@ -99,11 +99,12 @@ def hidden_layer_squares(
     trace = (spaces.embedding @ outer[: spaces.trace_size]).reshape(len(boundary), -1)[owned.index] @ legendre.T
     flux = outer[spaces.trace_size :].reshape(len(boundary), -1)[owned.index] @ legendre[:, : spaces.flux_width].T
     f = np.einsum("fk,fpk->fp", source.coefficients[owned.cell], basis_on_facets(source_degree, points)[owned.side])
-    sigma = np.einsum("fik,fi->fk", fields[owned.cell, 1:-1], boundary.normals[owned.index])
-    sigma = np.einsum("fk,fpk->fp", sigma, basis_on_facets(spaces.degree, points)[owned.side])
+    values = np.einsum("fik,fpk->ifp", fields[owned.cell], basis_on_facets(spaces.degree, points)[owned.side])
+    sigma = np.einsum("ifp,fi->fp", values[1:-1], boundary.normals[owned.index])
+    smooth = (f + scaling.eps**0.75 * values[-1]) / scaling.reaction  # u without the layer
     # A layer also carries the flux √ε A, which the cell's own σ then lacks.
     slope = scaling.kappa / math.sqrt(scaling.eps) * flux - scaling.eps**0.25 * sigma
-    amplitudes = np.maximum((trace - f / scaling.reaction) ** 2 @ weights, slope**2 @ weights)
+    amplitudes = np.maximum((trace - smooth) ** 2 @ weights, slope**2 @ weights)
     np.add.at(hidden.cells, owned.cell, amplitudes * (areas * thick)[owned.cell, owned.side])
 
     # Where Γ bends, the layer changes within √ε along it.

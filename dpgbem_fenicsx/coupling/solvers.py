@@ -23,7 +23,10 @@ _ITERATIVE = {
     "sparse_pc_type": "cholesky",
     "sparse_pc_factor_mat_solver_type": "mumps",
     "sparse_mat_mumps_cntl_1": 0.0,  # a quasi-definite matrix needs no pivoting
+    "sparse_mat_mumps_icntl_8": 0,  # and ours is scaled already
 }
+_MINIMUM_FILL, _METIS = 2, 5  # MUMPS's orderings
+_DISSECT_FROM = 2_000_000  # unknowns
 
 
 class Solver:
@@ -32,7 +35,7 @@ class Solver:
     def __init__(self, system: BlockSystem, direct: bool, options: Mapping[str, Any]) -> None:
         self.iterations = 0
         self._direct = direct
-        self._options = (_DIRECT if direct else _ITERATIVE) | dict(options)
+        self._options = (_DIRECT if direct else _ITERATIVE | _ordering(system)) | dict(options)
         self._matrix = system.assembled() if direct else system.operator()
         self._x, self._b, self._residual = (_vector(system, self._matrix) for _ in range(3))
         self._ksp = system.keep(PETSc.KSP().create(system.comm))
@@ -77,11 +80,17 @@ class Solver:
         return x.array.copy()
 
 
+def _ordering(system: BlockSystem) -> dict[str, Any]:
+    """Nested dissection saves the most work, but on plane meshes of moderate size finding it takes more than that."""
+    moderate = system.exterior.spaces.boundary.dim == 2 and system.blocks.inner.getSize()[0] < _DISSECT_FROM
+    return {"sparse_mat_mumps_icntl_7": _MINIMUM_FILL if moderate else _METIS}
+
+
 class _Preconditioner:
     """Applies the inverse of the system's sparse relative, with zeros for the auxiliary unknowns."""
 
     def __init__(self, system: BlockSystem) -> None:
-        matrix = system.sparse_relative()
+        self._system, matrix = system, system.sparse_relative()
         self._pc = system.keep(PETSc.PC().create(system.comm))
         self._pc.setOptionsPrefix(PREFIX + "sparse_")
         self._pc.setOperators(matrix)
@@ -89,7 +98,9 @@ class _Preconditioner:
 
     def factor(self) -> PETSc.PC:
         self._pc.setFromOptions()
-        self._pc.setUp()
+        with self._system.stiffened():
+            self._pc.setUp()
+        self._pc.setReusePreconditioner(True)
         return self._pc
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -1,6 +1,7 @@
 """The coupled system as a PETSc block matrix, scaled to a diagonal of about one."""
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from ..support.parallel import even_share, gather_all
 from .assembly import SparseBlocks
 from .exterior_block import ExteriorBlock
 from .stand_in import stand_in
+
+_SHIFT = 2.0**-47
 
 
 class BlockSystem:
@@ -77,6 +80,17 @@ class BlockSystem:
         nest = self._nest([[inner, blocks.mixed], [self.keep(blocks.mixed.transpose(PETSc.Mat())), corner]])
         return self.keep(nest.convert("aij", PETSc.Mat()))
 
+    @contextmanager
+    def stiffened(self) -> Iterator[None]:
+        """Lift the inner block's diagonal just above its rounding errors, for the time of a factorisation.
+
+        The energy of a flux without divergence is h² times its diagonal. Near h = 1e-7 rounding makes that zero or
+        negative, and an unshifted factor would blow up what no residual can see.
+        """
+        self.blocks.inner.shift(_SHIFT)
+        yield
+        self.blocks.inner.shift(-_SHIFT)
+
     def sparse_relative(self) -> PETSc.Mat:
         """The symmetric system with the exterior block's stand-in, whose auxiliary unknowns form a third block."""
         blocks, sparse = self.blocks, stand_in(self.exterior)
@@ -84,6 +98,7 @@ class BlockSystem:
         link = self._distributed((sp.diags_array(self._outer_scale).tocsr() @ sparse.link)[blocks.share], size)
         auxiliary = self._distributed(sparse.auxiliary[even_share(self.comm, size)], size)
         corner = self._with_outer(sparse.outer[blocks.share])
+        corner.shift(_SHIFT)
         for block in (corner, auxiliary):
             block.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         below = self.keep(PETSc.Mat().createTranspose(link))

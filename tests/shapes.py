@@ -1,4 +1,4 @@
-"""Boundaries and exact Cauchy data for the tests of the boundary elements."""
+"""Meshes, boundaries and exact Cauchy data for the tests."""
 
 import dolfinx
 import numpy as np
@@ -51,3 +51,32 @@ def cauchy_data(spaces, value, gradient):
     points, weights = gauss(dim, 12)
     slopes = np.einsum("fqi,fi->fq", gradient(points @ boundary.corners), boundary.normals)
     return g, ((slopes * weights) @ simplex.legendre(spaces.flux_degree, points)).ravel()
+
+
+def mapped(mesh, warp):
+    """The same mesh with its (point, axis) coordinates moved."""
+    dim = mesh.topology.dim
+    mesh.geometry.x[:, :dim] = warp(mesh.geometry.x[:, :dim].copy())
+    return mesh
+
+
+def frame(n=3, dim=2):
+    """The unit square or cube without its middle third."""
+    return box_mesh(n, dim, keep=lambda x: np.abs(x - 0.5).max(axis=1) > 1 / 6)
+
+
+def tagged_square(comm=MPI.COMM_SELF):
+    """The unit square, with the cell tags 1 on its left half and 2 on its right, and the facet tag 7 at x = 0."""
+    mesh = dolfinx.mesh.create_unit_square(comm, 4, 4)
+    mesh.topology.create_connectivity(1, 2)
+    index = mesh.topology.index_map(2)
+    cells = np.arange(index.size_local + index.num_ghosts, dtype=np.int32)
+    right = dolfinx.mesh.compute_midpoints(mesh, 2, cells)[:, 0] > 0.5
+    left = dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x: x[0] < 1e-9)
+    return Domain(
+        mesh,
+        cell_tags=dolfinx.mesh.meshtags(mesh, 2, cells, 1 + right.astype(np.int32)),
+        facet_tags=dolfinx.mesh.meshtags(mesh, 1, np.sort(left), 7),
+        cell_groups={"core": (2,)},
+        facet_groups={"inlet": (7,)},
+    )

@@ -1,0 +1,100 @@
+"""Solves a list of problems on however many ranks run this script, and prints the results as JSON."""
+
+import json
+import warnings
+
+import dpgbem_fenicsx as dpgbem  # isort: split
+
+import dolfinx
+import numpy as np
+import threadpoolctl
+from mpi4py import MPI
+from shapes import box_mesh, tagged_square
+
+from dpgbem_fenicsx import examples
+
+COMM = MPI.COMM_WORLD
+POINTS = [[0.11, 0.07, 0.23], [1.5, 1.2, -1.0]]
+
+
+def problem(eps, **more):
+    return dpgbem.TransmissionProblem(eps, **{"f": "1 + 3*x - y^2", "u0": "0.5 + x - 2*y", "phi0": "0.2*nx"} | more)
+
+
+def numbers(s):
+    return [s.cells, s.est_omega, s.est_gamma, s.error_estimate, s.integral_u, s.exterior_flux, *s.evaluate(POINTS)]
+
+
+def once(*arguments, **options):
+    return numbers(dpgbem.solve(*arguments, **options))
+
+
+def curve(*arguments, **options):
+    return [[s.cells, s.est_omega, s.err_omega or s.integral_u] for s in dpgbem.adapt(*arguments, **options)]
+
+
+def with_a_function():
+    mesh = dolfinx.mesh.create_unit_square(COMM, 9, 8)
+    f = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 2)))
+    f.interpolate(lambda x: x[0] * x[1])
+    *_, last = dpgbem.adapt(problem(1.0, f=f), mesh, theta=1, max_steps=2)
+    return numbers(last)
+
+
+def two_tetrahedra():
+    return box_mesh(1, 3, keep=lambda x: x[:, 0] > 0.6, comm=COMM)
+
+
+def failing_on_one_rank():
+    def f(x):
+        if COMM.rank == COMM.size - 1:
+            raise KeyError("only here")
+        return x[0]
+
+    try:
+        once(problem(1.0, f=f), examples.square(3))
+    except KeyError as error:
+        return COMM.allreduce(error.args == ("only here",)) / COMM.size
+
+
+def threads_at_work():
+    seen = set()
+
+    def f(x):
+        seen.update(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+        return x[0]
+
+    once(problem(1.0, f=f), examples.square(3))
+    return max(seen) if COMM.size > 1 else 1
+
+
+FAST = {"solver": "gmres", "compression": "on"}
+CASES = {
+    "2D direct": lambda: once(problem(1e-2), examples.lshape(2), solver="direct", layers="off"),
+    "2D compressed": lambda: once(problem(1e-4, far_field="bounded"), examples.disc(4), 1, layers="off", **FAST),
+    "2D layers": lambda: once(problem(1e-8), examples.lshape(1), 2),
+    "3D direct": lambda: once(problem(1e-2), examples.fichera(1), solver="direct", layers="off"),
+    "3D compressed": lambda: once(problem(1.0), examples.cube(3), **FAST),
+    "two triangles": lambda: once(problem(1.0), box_mesh(1, 2, comm=COMM)),
+    "two triangles by GMRES": lambda: once(problem(1.0), box_mesh(1, 2, comm=COMM), **FAST),
+    "two triangles adapted": lambda: curve(problem(1e-6), box_mesh(1, 2, comm=COMM), max_steps=3),
+    "two tetrahedra adapted": lambda: curve(problem(1.0), two_tetrahedra(), max_steps=4),
+    "2D adapted": lambda: curve(examples.singular(0.1), examples.lshape(), layers="off", max_cells=1000),
+    "2D layers adapted": lambda: curve(examples.smooth(1e-8), examples.square(), max_steps=6),
+    "3D layers adapted": lambda: curve(problem(1e-6), examples.cube(), max_steps=4),
+    "tags": lambda: [
+        numbers(s)[4:]
+        for s in dpgbem.adapt(
+            problem(1e-4, f={"core": 1}, u0={7: "y"}), tagged_square(COMM), layers="off", theta=1, max_steps=3
+        )
+    ],
+    "function": with_a_function,
+    "failure": failing_on_one_rank,
+    "threads": threads_at_work,
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", dpgbem.AccuracyWarning)
+    outcomes = {name: np.ravel(case()).tolist() for name, case in CASES.items()}
+    if COMM.rank == 0:
+        print(json.dumps(outcomes))
