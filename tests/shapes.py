@@ -1,15 +1,18 @@
-"""Meshes, boundaries and exact Cauchy data for the tests."""
+"""Meshes, boundaries and exact solutions for the tests and the benchmarks."""
 
 import dolfinx
 import numpy as np
 from mpi4py import MPI
 
+from dpgbem_fenicsx import ExactSolution, TransmissionProblem, examples
 from dpgbem_fenicsx.bem.boundary import Boundary, extract_boundary
 from dpgbem_fenicsx.geometry import simplex
 from dpgbem_fenicsx.geometry.cells import Cells
 from dpgbem_fenicsx.geometry.domain import Domain
 from dpgbem_fenicsx.geometry.quadrature import gauss
 from dpgbem_fenicsx.geometry.table import create_mesh
+
+POLE = "0.1/sqrt((x - 0.25)^2 + (y - 0.25)^2 + (z - 0.25)^2)"  # harmonic outside the cube
 
 
 def polygon(points):
@@ -80,3 +83,19 @@ def tagged_square(comm=MPI.COMM_SELF):
         cell_groups={"core": (2,)},
         facet_groups={"inlet": (7,)},
     )
+
+
+def turned_smooth(eps, angle):
+    """The smooth problem and its square, turned around the origin."""
+    cos, sin = np.cos(angle).item(), np.sin(angle).item()
+    axes = {"x": f"({cos}*x + {sin}*y)", "y": f"({cos}*y - {sin}*x)"}
+    exact = examples.smooth(eps).exact
+    u, uc = (text.replace("exp", "EXP").translate(str.maketrans(axes)).lower() for text in (exact.u, exact.uc))
+    mesh = mapped(examples.square(), lambda x: x @ [[cos, sin], [-sin, cos]])
+    return TransmissionProblem(eps, exact=ExactSolution(u, uc)), mesh
+
+
+def face_layers(eps):
+    """A problem on the cube, with layers on two faces that meet."""
+    u = "1 + x*y + (1 + y)*exp(-x/sqrt(eps)) + cos(3*x)*exp(-(0.5 - z)/sqrt(eps))"
+    return TransmissionProblem(eps, exact=ExactSolution(u, POLE))

@@ -5,8 +5,8 @@ import sys
 
 import numpy as np
 import pytest
-from shapes import box_mesh, cauchy_data, circle, polygon, surface
 from mpi4py import MPI
+from shapes import box_mesh, cauchy_data, circle, polygon, surface
 
 from dpgbem_fenicsx.bem.calderon import Calderon
 from dpgbem_fenicsx.bem.potentials import potential, residual_squares
@@ -101,6 +101,7 @@ def test_compression_keeps_its_tolerance(boundary, degree, tolerance):
         assert np.linalg.norm(part - expected) < 10 * operator.tolerance * np.linalg.norm(expected)
 
 
+@pytest.mark.filterwarnings("ignore:np.dot")
 def test_operators_equal_those_of_the_public_interface_of_bempp():
     import bempp_cl.api as bempp
 
@@ -111,7 +112,7 @@ def test_operators_equal_those_of_the_public_interface_of_bempp():
     grid = bempp.Grid(boundary.points.T, turned.T)
     traces, fluxes = bempp.function_space(grid, "P", 1), bempp.function_space(grid, "DP", 0)
     parameters = bempp.DefaultParameters()
-    parameters.quadrature.regular, parameters.quadrature.singular = 14, 10
+    parameters.quadrature.regular, parameters.quadrature.singular = 14, 14
     options = {"parameters": parameters, "device_interface": "numba"}
     laplace = bempp.operators.boundary.laplace
     single = laplace.single_layer(fluxes, fluxes, fluxes, **options).weak_form().to_dense()

@@ -3,19 +3,9 @@
 import numpy as np
 import pytest
 from running import rate, solve_case
-from shapes import frame, mapped, tagged_square
+from shapes import frame, tagged_square, turned_smooth
 
 from dpgbem_fenicsx import AccuracyWarning, ExactSolution, TransmissionProblem, adapt, examples, solve
-
-
-def turned_smooth(eps, angle):
-    """The smooth problem and its square, turned around the origin."""
-    cos, sin = np.cos(angle).item(), np.sin(angle).item()
-    axes = {"x": f"({cos}*x + {sin}*y)", "y": f"({cos}*y - {sin}*x)"}
-    exact = examples.smooth(eps).exact
-    u, uc = (text.replace("exp", "EXP").translate(str.maketrans(axes)).lower() for text in (exact.u, exact.uc))
-    mesh = mapped(examples.square(), lambda x: x @ [[cos, sin], [-sin, cos]])
-    return TransmissionProblem(eps, exact=ExactSolution(u, uc)), mesh
 
 
 def first_below(error, steps):
@@ -50,6 +40,15 @@ def test_adaptive_rates_on_the_singular_problem(degree, cap):
     assert steps[-1].err_omega < cap
 
 
+@pytest.mark.parametrize("eps", [1.0, 1e-6])
+@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+def test_higher_test_degrees_change_little(degree, eps):
+    choices = (None, (degree + 5, degree + 4, degree + 6))
+    plain, rich = (solve(examples.smooth(eps), examples.square(1), degree, test_degrees=each) for each in choices)
+    assert rich.err_omega == pytest.approx(plain.err_omega, rel=0.05)
+    assert rich.est_omega == pytest.approx(plain.est_omega, rel=0.1)
+
+
 def test_the_flux_through_a_layer():
     """u rises from 0 to ½ within √ε, so the flux tends to √ε/2 times the perimeter, 2."""
     *_, last = adapt(TransmissionProblem(1e-10, u0=0.5), examples.lshape(), max_cells=20_000, tol=0.05)
@@ -62,7 +61,7 @@ def test_layers_line_holes_too():
     # Nothing leaves a hole, so u stays 0 there, and uᶜ = −1. The outer boundary has the length 4.
     assert last.exterior([0.5, 0.5])[0] == pytest.approx(-1, abs=1e-3)
     assert last.exterior_flux / 1e-4 == pytest.approx(4, rel=0.01)
-    exact = ExactSolution("where(abs(y - 0.5) < 1/6, exp((1/6 - abs(x - 0.5))/1e-4)*(1 - 36*(y - 0.5)^2)^3, 0)")
+    exact = ExactSolution("where(abs(y - 0.5) < 0.166, exp((1/6 - abs(x - 0.5))/1e-4)*(1 - 36*(y - 0.5)^2)^3, 0)")
     solution = solve(TransmissionProblem(1e-8, exact=exact), frame(24))
     assert solution.err_omega < 0.2  # the layers have the norm 0.47
 

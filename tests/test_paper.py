@@ -14,8 +14,6 @@ from shapes import box_mesh, mapped
 from dpgbem_fenicsx import ExactSolution, TransmissionProblem, adapt, examples, solve
 from dpgbem_fenicsx.adaptivity.run import Run
 from dpgbem_fenicsx.coupling.method import Method
-from dpgbem_fenicsx.coupling.step import Step
-from dpgbem_fenicsx.data.sampling import Ancestry
 from dpgbem_fenicsx.support.timing import Stopwatch
 
 
@@ -108,9 +106,7 @@ def test_the_exterior_solution_near_and_far():
 @pytest.mark.parametrize("mesh", [examples.square, examples.lshape, examples.cube])
 def test_the_symmetric_part_is_positive_definite(mesh, eps):
     run = Run(TransmissionProblem(eps), mesh(), Method(layers="off", solver="direct"), None)
-    step = Step(
-        run.problem, run.method, run.scaling, run.root, Ancestry(run.root, run.root.positions), False, Stopwatch()
-    )
+    step = run.step(None, 0, Stopwatch())
     with contextlib.ExitStack() as stack:
         matrix = sp.csr_array(step.system(stack).assembled().getValuesCSR()[::-1]).toarray()
     values = np.linalg.eigvalsh(matrix + matrix.T)

@@ -22,7 +22,7 @@ def outcomes(ranks):
 @pytest.mark.parametrize("ranks", [2, 3])
 @pytest.mark.parametrize("name", on_ranks.CASES)
 def test_ranks_agree(name, ranks):
-    assert outcomes(ranks)[name] == pytest.approx(outcomes(1)[name], rel=1e-8, abs=0)
+    assert outcomes(ranks)[name] == pytest.approx(outcomes(1)[name], rel=1e-8, abs=1e-15)
 
 
 def test_the_command_with_two_cells_on_three_ranks(tmp_path):

@@ -3,11 +3,9 @@
 import numpy as np
 import pytest
 from running import rate
-from shapes import frame
+from shapes import POLE, face_layers, frame
 
 from dpgbem_fenicsx import ExactSolution, TransmissionProblem, adapt, examples, solve
-
-POLE = "0.1/sqrt((x - 0.25)^2 + (y - 0.25)^2 + (z - 0.25)^2)"
 
 
 @pytest.mark.parametrize("eps", [1.0, 1e-2])
@@ -69,8 +67,7 @@ def test_a_cavity_holds_its_own_harmonic_function():
 
 def test_the_cost_of_face_layers_does_not_grow():
     def run(eps):
-        u = "1 + x*y + (1 + y)*exp(-x/sqrt(eps)) + cos(3*x)*exp(-(0.5 - z)/sqrt(eps))"
-        steps = list(adapt(TransmissionProblem(eps, exact=ExactSolution(u, POLE)), examples.cube(), max_cells=4000))
+        steps = list(adapt(face_layers(eps), examples.cube(), max_cells=4000))
         return np.interp([200, 1000, 2800], [each.cells for each in steps], [each.err_omega for each in steps])
 
     mild, sharp = run(1e-4), run(1e-8)

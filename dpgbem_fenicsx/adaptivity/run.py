@@ -38,6 +38,7 @@ class Run:
             self._boundary = extract_boundary(self.comm, root, self.scaling.origin, self.scaling.unit)[0]
             root.check_overlaps()
             check_surface(self._boundary)
+        self._curved = root.domain.geometry.cmaps[0].degree > 1
         method.spaces(root.dim, layered=False)
         if root.dim == 2 and problem.ambient != 0:
             raise InputError(
@@ -48,8 +49,7 @@ class Run:
 
     def _first_plan(self) -> Plan | None:
         layers = self.method.layers == "auto" and needs_layers(self._boundary, self.scaling)
-        curved = self.root.domain.geometry.cmaps[0].degree > 1
-        if self.goal is None and not layers and not curved:
+        if self.goal is None and not layers and not self._curved:
             return None
         plan = Plan(self.comm, self.scaling, start_bisection(CellTable.of(self.root)))
         if not layers:
@@ -58,22 +58,24 @@ class Run:
             plan, self.method.degree, self.root.domain.snap, self.goal.max_cells if self.goal else math.inf
         )
 
+    def step(self, plan: Plan | None, number: int, clock: Stopwatch) -> Step:
+        """The discrete problem of a plan. The first one is on the user's own mesh, if that needs no change."""
+        root, layered = self.root, plan is not None and plan.levels is not None
+        with clock("mesh"):
+            cells, ancestors = root, root.positions
+            if plan is not None and (number > 0 or layered or self._curved):
+                cells = plan.table.to_cells(self.comm, **carried_by(root.domain))
+                ancestors = Directory(self.comm, len(plan.table), cells.positions).read(plan.table.roots)
+        return Step(self.problem, self.method, self.scaling, cells, Ancestry(root, ancestors), layered, clock)
+
     def steps(self, plan: Plan | None = None, number: int = 0) -> Iterator[tuple[Solution, Plan | None]]:
         """Each solution, with the plan of the step after it. Pass such a plan and its step's number to resume."""
-        clock, root = self._clock, self.root
+        clock = self._clock
         with clock("mesh"):
             plan = plan or self._first_plan()
         while True:
-            with clock("mesh"):
-                cells, ancestors = root, root.positions
-                if plan is not None and (
-                    number > 0 or plan.levels is not None or root.domain.geometry.cmaps[0].degree > 1
-                ):
-                    cells = plan.table.to_cells(self.comm, **carried_by(root.domain))
-                    ancestors = Directory(self.comm, len(plan.table), cells.positions).read(plan.table.roots)
-            layered = plan is not None and plan.levels is not None
-            step = Step(self.problem, self.method, self.scaling, cells, Ancestry(root, ancestors), layered, clock)
-            solution, feedback = step.run(number)
+            step = self.step(plan, number, clock)
+            cells, (solution, feedback) = step.cells, step.run(number)
             del step
             following = None
             if plan is not None and self.goal is not None:

@@ -266,8 +266,8 @@ def _touching_pairs(
             for a, b in np.ndindex(width, 3):
                 block[1, a, b] *= shared < 3  # a flat triangle has no double layer on itself
                 change += abs(block[0, a, b] - last[0, a, b]) + radius * abs(block[1, a, b] - last[1, a, b])
-            # The change measures the coarser rule. The finer one gains about a third more digits.
-            errors[index] = (change / block[0].sum()) ** 1.3
+            # The change measures the coarser rule. The finer one gains at least a seventh more digits.
+            errors[index] = (change / block[0].sum()) ** 1.15
             if errors[index] <= tolerance:
                 break
         for operator, a, b in np.ndindex(2, width, 3):

@@ -31,7 +31,8 @@ def regular_rules(tolerance: float, degree: int) -> tuple[Array, Array, Array]:
     rules = [triangle_gauss.rule(exact) for exact in _REGULAR_DEGREES]
     rows = [np.column_stack([barycentric(points.T), 2 * weights]) for points, weights in rules]
     # Measured: at s radii, a rule of degree k errs by about (2.4 s)^−(k + 1) relative to the entry.
-    reach = np.array([max(tolerance ** (-1 / (exact + 1 - degree)) / 2.4, 1.1137) for exact in _REGULAR_DEGREES])
+    # Below 1.5 the balls around two equal triangles overlap, and no rule is safe.
+    reach = np.array([max(tolerance ** (-1 / (exact + 1 - degree)) / 2.4, 1.5137) for exact in _REGULAR_DEGREES])
     return offsets(np.array([len(rule) for rule in rows])), reach, np.vstack(rows)
 
 

@@ -1,0 +1,1 @@
+"""Benchmarks and long studies. Run all with `python -m benchmarks`, or name some."""

@@ -1,0 +1,29 @@
+import argparse
+import importlib
+import os
+
+NAMES = (
+    "cell_stage",
+    "whole_solve",
+    "ranks",
+    "long_run",
+    "boundary",
+    "multipoles",
+    "iterations",
+    "start_up",
+    "accuracy",
+)
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Print the tables of docs/performance.md.")
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; by default all")
+chosen = parser.parse_args().names or NAMES
+if unknown := set(chosen) - set(NAMES):
+    parser.error(f"there is no benchmark {min(unknown)!r}")
+
+# One thread on both sides of every comparison. This must precede the import of any BLAS.
+os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"))
+importlib.import_module("dpgbem_fenicsx")
+for name in chosen:
+    module = importlib.import_module(f"benchmarks.{name}")
+    print(f"\n## {name}\n\n{module.__doc__}", flush=True)
+    module.main()

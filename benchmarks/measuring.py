@@ -1,0 +1,62 @@
+"""Times, peak memory, fresh processes and tables."""
+
+import json
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+_CHILD = """
+import importlib, json, sys, warnings
+import dpgbem_fenicsx
+from mpi4py import MPI
+warnings.simplefilter("ignore", dpgbem_fenicsx.AccuracyWarning)
+module, name, arguments = json.loads(sys.argv[1])
+result = getattr(importlib.import_module(module), name)(*arguments)
+if MPI.COMM_WORLD.rank == 0:
+    print("\\n" + json.dumps(result))
+"""
+
+
+def timed[T](action: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
+    """The shortest time of some runs, and the last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = action()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def peak_gigabytes() -> float:
+    """This process's largest resident size so far, in units of 10⁹ bytes."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any, ranks: int = 1) -> Any:
+    """function(*arguments), where no earlier work has raised the peak memory. All values must fit into JSON."""
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    launcher = [str(shutil.which("mpiexec", path=path)), "-n", str(ranks)] if ranks > 1 else []
+    call = json.dumps([function.__module__, function.__name__, arguments])
+    done = subprocess.run(
+        [*launcher, sys.executable, "-c", _CHILD, call], stdout=subprocess.PIPE, text=True, check=True
+    )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def print_table(titles: list[str], rows: Iterable[Iterable[Any]]) -> None:
+    """In Markdown, row by row."""
+
+    def entry(value: Any) -> str:
+        if isinstance(value, float):
+            return f"{value:,.0f}" if 1e3 <= value < 1e7 else f"{value:.3g}"
+        return f"{value:,}" if isinstance(value, int) else str(value)
+
+    print(f"\n| {' | '.join(titles)} |\n|{'---|' * len(titles)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(entry, row))} |", flush=True)
