@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+import scipy.sparse.csgraph
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
@@ -18,6 +19,7 @@ from dpgbem_fenicsx.geometry import simplex
 from dpgbem_fenicsx.geometry.cells import Cells
 from dpgbem_fenicsx.geometry.domain import INTERIOR, as_domain
 from dpgbem_fenicsx.geometry.table import CellTable
+from dpgbem_fenicsx.support.arrays import connected_components
 
 COMM = MPI.COMM_SELF
 indicators = st.lists(st.integers(0, 20).map(float), max_size=30).map(np.array)
@@ -30,6 +32,16 @@ def test_marking_is_minimal(cells, facets, theta):
     sums = np.concatenate([[0], np.cumsum(np.sort(values)[::-1])])
     assert values[marked].sum() >= theta * values.sum()
     assert marked.sum() == np.searchsorted(sums, theta * values.sum())
+
+
+@given(st.lists(st.tuples(st.integers(0, 29), st.integers(0, 29)), max_size=40))
+def test_connected_components_equal_those_of_scipy(links):
+    first, second = np.array(links, dtype=int).reshape(-1, 2).T
+    expected = scipy.sparse.csgraph.connected_components(
+        scipy.sparse.coo_array((np.ones(len(links)), (first, second)), shape=(30, 30)), directed=False
+    )[1]
+    roots = connected_components(30, first, second)
+    assert (np.equal.outer(roots, roots) == np.equal.outer(expected, expected)).all()
 
 
 def newest_vertex_bisection(triangles, marked):

@@ -1,5 +1,6 @@
 """The loop: solve, estimate, mark, refine."""
 
+import gc
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -22,6 +23,8 @@ from .bisection import start_bisection
 from .plan import Plan, needs_layers, with_layers
 from .steering import refined
 from .stopping import Goal, advice
+
+_COLLECT_FROM = 50_000  # cells
 
 
 class Run:
@@ -77,6 +80,8 @@ class Run:
             step = self.step(plan, number, clock)
             cells, (solution, feedback) = step.cells, step.run(number)
             del step
+            if cells.global_count > _COLLECT_FROM:
+                gc.collect()  # few objects hold much memory here, so Python would not get to them in time
             following = None
             if plan is not None and self.goal is not None:
                 with clock("refine"):

@@ -4,14 +4,12 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from ..geometry import simplex
 from ..geometry.cells import Cells
 from ..geometry.domain import INTERIOR
 from ..geometry.table import CellTable
-from ..support.arrays import Array, unique_rows
+from ..support.arrays import Array, connected_components, unique_rows
 from ..support.errors import InputError
 from ..support.parallel import Comm, gather_all
 
@@ -81,11 +79,9 @@ class Boundary:
     @functools.cached_property
     def components(self) -> Array:
         """The connected component of each facet, counted from the one that reaches furthest left."""
-        links = (np.repeat(self.facets[:, 0], self.dim), self.facets.ravel())
-        count, labels = connected_components(
-            sp.coo_array((np.ones(self.facets.size), links), shape=(len(self.points),) * 2), directed=False
-        )
-        lows = np.full((count, self.dim), np.inf)
+        roots = connected_components(len(self.points), np.repeat(self.facets[:, 0], self.dim), self.facets.ravel())
+        distinct, labels = np.unique(roots, return_inverse=True)
+        lows = np.full((len(distinct), self.dim), np.inf)
         np.minimum.at(lows, labels, self.points.round(9))
         return np.argsort(np.lexsort(lows.T[::-1]))[labels[self.facets[:, 0]]]
 

@@ -1,11 +1,9 @@
 """Refuses boundaries on which the exterior problem has no meaning."""
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from ..geometry import simplex
-from ..support.arrays import Array
+from ..support.arrays import Array, connected_components
 from ..support.errors import InputError, place
 from .boundary import Boundary
 
@@ -42,7 +40,5 @@ def _pinched_vertices(boundary: Boundary) -> Array:
     # Join the two triangle corners that meet at each end of each edge.
     sides = np.argsort(boundary.ridges[1].ravel(), kind="stable").reshape(-1, 2)
     ends = 3 * (sides // 3)[..., None] + simplex.subsimplices(2, 1)[sides % 3]
-    links = (ends[:, 0].ravel(), ends[:, 1].ravel())
-    graph = sp.coo_array((np.ones(len(links[0])), links), shape=(boundary.facets.size,) * 2)
-    fans = np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]
+    fans = np.unique(connected_components(boundary.facets.size, ends[:, 0].ravel(), ends[:, 1].ravel()))
     return np.flatnonzero(np.bincount(boundary.facets.ravel()[fans]) > 1)

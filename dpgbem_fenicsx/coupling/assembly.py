@@ -43,6 +43,9 @@ class SparseBlocks:
             inner_load, outer_load = self._add_cells(cells.corners, kernel, sources, beta)
         for matrix in (self.inner, self.mixed, self.outer):
             matrix.assemble()
+        # The bounds on the rows are some 60 % too high, and a copy gives that memory back.
+        roomy, self.inner = self.inner, self.inner.copy()
+        roomy.destroy()
         self.inner_load, self.outer_load = self._to_owners(inner_load), total(self.comm, outer_load)
 
     def _matrix(self, kind: str, rows: tuple[int, int], columns: tuple[int, int]) -> PETSc.Mat:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from ..support.arrays import Array
@@ -35,9 +36,9 @@ class Solver:
     def __init__(self, system: BlockSystem, direct: bool, options: Mapping[str, Any]) -> None:
         self.iterations = 0
         self._direct = direct
-        self._options = (_DIRECT if direct else _ITERATIVE | _ordering(system)) | dict(options)
+        self._options = (_DIRECT if direct else _ITERATIVE | _tuning(system)) | dict(options)
         self._matrix = system.assembled() if direct else system.operator()
-        self._x, self._b, self._residual = (_vector(system, self._matrix) for _ in range(3))
+        self._system = system
         self._ksp = system.keep(PETSc.KSP().create(system.comm))
         self._ksp.setOptionsPrefix(PREFIX)
         self._ksp.setOperators(self._matrix)
@@ -60,8 +61,12 @@ class Solver:
             )
 
     def __call__(self, right_hand_side: Array) -> Array:
-        ksp, x, b = self._ksp, self._x, self._b
-        b.array[:] = right_hand_side
+        """This rank's rows of the solution. Overwrites `right_hand_side`."""
+        ksp, solution, sizes = self._ksp, np.zeros(len(right_hand_side)), self._matrix.getSizes()[0]
+        x, b = (
+            self._system.keep(PETSc.Vec().createWithArray(each, sizes, comm=self._system.comm))
+            for each in (solution, right_hand_side)
+        )
         with _petsc(self._options):
             ksp.solve(b, x)
         self.iterations += 0 if ksp.getType() == "preonly" else ksp.getIterationNumber()
@@ -72,18 +77,24 @@ class Solver:
                 f'{ksp.getIterationNumber()} iterations. Raise ksp_max_it in petsc_options, or use solver = "direct".'
             )
         # Whatever the options were, the answer must solve the system.
-        self._matrix.mult(x, self._residual)
-        self._residual.axpy(-1.0, b)
+        size = b.norm()
+        b.scale(-1.0)
+        self._matrix.multAdd(x, b, b)
         allowed = 1e-8 if self._direct or ksp.getType() == "preonly" else max(100 * ksp.rtol, 1e-8)
-        if not self._residual.norm() <= allowed * (b.norm() + x.norm()):
-            raise SolveError(f"The linear solver left a relative residual of {self._residual.norm() / b.norm():.1e}.")
-        return x.array.copy()
+        if not b.norm() <= allowed * (size + x.norm()):
+            raise SolveError(f"The linear solver left a relative residual of {b.norm() / size:.1e}.")
+        return solution
 
 
-def _ordering(system: BlockSystem) -> dict[str, Any]:
-    """Nested dissection saves the most work, but on plane meshes of moderate size finding it takes more than that."""
+def _tuning(system: BlockSystem) -> dict[str, Any]:
+    # Nested dissection saves the most work, but on plane meshes of moderate size finding it takes more than that.
     moderate = system.exterior.spaces.boundary.dim == 2 and system.blocks.inner.getSize()[0] < _DISSECT_FROM
-    return {"sparse_mat_mumps_icntl_7": _MINIMUM_FILL if moderate else _METIS}
+    # Without pivoting, one rank knows its memory in advance. Several share the work out as they go.
+    spare_percent = 2 if system.comm.size == 1 else 40
+    return {
+        "sparse_mat_mumps_icntl_7": _MINIMUM_FILL if moderate else _METIS,
+        "sparse_mat_mumps_icntl_14": spare_percent,
+    }
 
 
 class _Preconditioner:
@@ -94,7 +105,7 @@ class _Preconditioner:
         self._pc = system.keep(PETSc.PC().create(system.comm))
         self._pc.setOptionsPrefix(PREFIX + "sparse_")
         self._pc.setOperators(matrix)
-        self._x, self._y = _vector(system, matrix), _vector(system, matrix)
+        self._x, self._y = (system.keep(PETSc.Vec().createMPI(matrix.getSizes()[0], comm=system.comm)) for _ in "xy")
 
     def factor(self) -> PETSc.PC:
         self._pc.setFromOptions()
@@ -107,12 +118,6 @@ class _Preconditioner:
         self._x.array[: x.getLocalSize()] = x.array_r
         self._pc.apply(self._x, self._y)
         y.array[:] = self._y.array_r[: x.getLocalSize()]
-
-
-def _vector(system: BlockSystem, matrix: PETSc.Mat) -> PETSc.Vec:
-    vector = system.keep(PETSc.Vec().createMPI(matrix.getSizes()[0], comm=system.comm))
-    vector.zeroEntries()
-    return vector
 
 
 @contextmanager

@@ -112,7 +112,10 @@ class BlockSystem:
         """This rank's rows, if the outer unknowns of the cells are the Cauchy data plus `jumps`."""
         blocks, lift = self.blocks, self._outer_work
         lift.array[:] = (jumps / self._outer_scale)[blocks.share]
-        rows = -np.concatenate([self.keep(block @ lift).array for block in (blocks.mixed, blocks.outer)])
+        products = [block @ lift for block in (blocks.mixed, blocks.outer)]
+        rows = -np.concatenate([product.array for product in products])
+        for product in products:
+            product.destroy()
         if with_source:
             outer_load = (self._outer_scale * blocks.outer_load)[blocks.share]
             rows += np.concatenate([self._inner_scale * blocks.inner_load, outer_load])

@@ -46,3 +46,16 @@ def find_rows(table: Array, rows: Array) -> Array:
     index = np.full(len(distinct), -1)
     index[inverse[: len(table)]] = np.arange(len(table))
     return index[inverse[len(table) :]]
+
+
+def connected_components(count: int, first: Array, second: Array) -> Array:
+    """For each of `count` nodes, the lowest node that the links from `first` to `second` join it to.
+
+    SciPy's routine loads its whole linear algebra, which takes longer than a small solve.
+    """
+    roots = np.arange(count)
+    while ((a := roots[first]) != (b := roots[second])).any():
+        np.minimum.at(roots, np.maximum(a, b), np.minimum(a, b))
+        while (roots[roots] != roots).any():
+            roots = roots[roots]
+    return roots
