@@ -26,8 +26,9 @@ _ITERATIVE = {
     "sparse_mat_mumps_cntl_1": 0.0,  # a quasi-definite matrix needs no pivoting
     "sparse_mat_mumps_icntl_8": 0,  # and ours is scaled already
 }
-_MINIMUM_FILL, _METIS = 2, 5  # MUMPS's orderings
-_DISSECT_FROM = 2_000_000  # unknowns
+_MINIMUM_FILL, _METIS = 2, 5
+_SEQUENTIAL, _PARALLEL = 1, 2
+_LARGE = {2: 2_000_000, 3: 300_000}  # unknowns
 
 
 class Solver:
@@ -87,14 +88,18 @@ class Solver:
 
 
 def _tuning(system: BlockSystem) -> dict[str, Any]:
-    # Nested dissection saves the most work, but on plane meshes of moderate size finding it takes more than that.
-    moderate = system.exterior.spaces.boundary.dim == 2 and system.blocks.inner.getSize()[0] < _DISSECT_FROM
-    # Without pivoting, one rank knows its memory in advance. Several share the work out as they go.
-    spare_percent = 2 if system.comm.size == 1 else 40
-    return {
-        "sparse_mat_mumps_icntl_7": _MINIMUM_FILL if moderate else _METIS,
-        "sparse_mat_mumps_icntl_14": spare_percent,
+    """MUMPS's ordering and its spare memory."""
+    dim, alone = system.exterior.spaces.boundary.dim, system.comm.size == 1
+    large = system.blocks.inner.getSize()[0] >= _LARGE[dim]
+    controls = {
+        # Nested dissection saves the most work, but on plane meshes of moderate size finding it takes more than that.
+        7: _METIS if large or dim == 3 else _MINIMUM_FILL,
+        # Without pivoting, one rank knows its memory in advance. Several share the work out as they go.
+        14: 2 if alone else 40,
+        # A sequential ordering is faster, but needs the whole pattern on one rank.
+        28: _PARALLEL if large and not alone else _SEQUENTIAL,
     }
+    return {f"sparse_mat_mumps_icntl_{number}": value for number, value in controls.items()}
 
 
 class _Preconditioner:

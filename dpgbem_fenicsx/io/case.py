@@ -23,7 +23,7 @@ FORMAT = 1
 
 _SHAPES = ("square", "lshape", "cube", "disc", "ball", "fichera")
 _DATA = ("f", "u0", "phi0")
-_KEYS = {
+KEYS = {
     "mesh": ("file", "shape", "refine", "scale"),
     "problem": ("eps", *_DATA, "reaction", "exterior_diffusivity", "far_field", "ambient"),
     "exact": ("u", "uc"),
@@ -75,15 +75,15 @@ def _settings(document: dict[str, Any]) -> dict[str, dict[str, Any]]:
     if version > FORMAT:
         raise InputError(f"This case has format {version}, and needs a newer dpgbem_fenicsx.")
     for name, table in document.items():
-        if name not in _KEYS:
+        if name not in KEYS:
             raise InputError(
-                f"Unknown {'table' if isinstance(table, dict) else 'key'} {name!r}. {_hint(name, tuple(_KEYS))}"
+                f"Unknown {'table' if isinstance(table, dict) else 'key'} {name!r}. {_hint(name, tuple(KEYS))}"
             )
         if not isinstance(table, dict):
             raise InputError(f"{name} must be a table, written [{name}].")
         for key, value in table.items():
-            if key not in _KEYS[name]:
-                raise InputError(f"Unknown key {key!r} in [{name}]. {_hint(key, _KEYS[name])}")
+            if key not in KEYS[name]:
+                raise InputError(f"Unknown key {key!r} in [{name}]. {_hint(key, KEYS[name])}")
             if key in _NUMBERS:
                 table[key] = _number(key, value)
             elif key in _WORDS and isinstance(value, str):
@@ -92,7 +92,7 @@ def _settings(document: dict[str, Any]) -> dict[str, dict[str, Any]]:
 
 
 def _hint(key: str, known: tuple[str, ...]) -> str:
-    for name, keys in _KEYS.items():
+    for name, keys in KEYS.items():
         if key in keys:
             return f"It belongs in [{name}]."
     return "Did you mean 'eps'?" if key.lower() == "epsilon" and "eps" in known else suggestion(key, known)
@@ -105,7 +105,7 @@ def _number(key: str, value: Any) -> Any:
 
 
 def _build(settings: dict[str, dict[str, Any]], path: Path, text: str) -> Case:
-    mesh, problem, exact, method, adapt, output = (dict(settings.get(name, {})) for name in _KEYS)
+    mesh, problem, exact, method, adapt, output = (dict(settings.get(name, {})) for name in KEYS)
     if "eps" not in problem:
         raise InputError("[problem] needs eps.")
     if "exact" in settings:

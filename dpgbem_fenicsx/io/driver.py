@@ -1,6 +1,5 @@
 """Runs a case from its mesh to its files, and tells the user how it goes."""
 
-import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -57,13 +56,11 @@ def run_case(comm: Comm, case: Case, folder: Path, existing: str, pictures: bool
             say(progress.last_row(results.steps))
 
         assert solution is not None
-        start = time.perf_counter()
         written = [folder / "results.json", *write_paraview(folder, discrete_of(solution))]
         if pictures:
             from .plots import write_pictures  # Matplotlib is slow to import
 
             written += write_pictures(folder, discrete_of(solution), results.steps, run.scaling.layer_width)
-        results.document["output_seconds"] = time.perf_counter() - start
         results.update(solution, finished=True)
     for line in _summary(case, solution, results.steps[-1]["probes"]):
         say(line)

@@ -67,6 +67,8 @@ def _read(path: Path) -> RawMesh:
     data, suffix = read_bytes(path, "mesh file"), path.suffix.lower()
     if suffix not in (".msh", ".xdmf", ".xmf", ".vtu", ".mesh", ".meshb"):
         raise InputError(f"{path}: a mesh file must end in .msh, .xdmf, .vtu, .mesh or .meshb.")
+    if not data.strip():
+        raise InputError(f"The mesh file {path} is empty.")
     try:
         if suffix == ".msh":
             return read_gmsh(data)
@@ -154,8 +156,7 @@ def _flatten(points: Array, used: Array, name: str) -> Array:
         level = np.cross([0, 0, 1], normal) / np.hypot(*normal[:2])
         axes = np.array([level, np.cross(normal, level)])
         axes[0] *= np.sign(level[np.argmax(np.abs(level))])
-    message = (
-        f"{name} is flat, and is turned into the plane: x runs along {place(axes[0])}, and y along {place(axes[1])}."
-    )
+    along_x, along_y = map(place, axes.round(12) + 0.0)
+    message = f"{name} is flat, and is turned into the plane: x runs along {along_x}, and y along {along_y}."
     warnings.warn(message, AccuracyWarning, stacklevel=4)
     return points @ axes.T

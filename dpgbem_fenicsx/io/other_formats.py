@@ -28,6 +28,8 @@ def read_medit(path: Path, data: bytes) -> RawMesh:
         return _through_meshio(meshio.medit.read, path)
     lines = (line.split("#")[0].strip() for line in decode(data).splitlines())
     text = "\n".join(filter(None, lines)) + "\n"
+    if "Dimension" not in text:
+        raise ValueError("it lacks Medit's keyword Dimension")
     # meshio takes version 1 to mean single precision, though the text has all its digits.
     with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder) / "plain.mesh"
