@@ -1,11 +1,9 @@
 """The boundary operators and potentials against identities that hold exactly."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from mpi4py import MPI
+from running import python
 from shapes import box_mesh, cauchy_data, circle, polygon, surface
 
 from dpgbem_fenicsx.bem.calderon import Calderon
@@ -124,6 +122,7 @@ def test_operators_equal_those_of_the_public_interface_of_bempp():
     assert np.abs(spaces.mixed_mass / 2 - ours[:, :size] - double).max() < 1e-5 * np.abs(double).max()
 
 
-def test_importing_bempp_prints_nothing():
-    done = subprocess.run([sys.executable, "-c", "import dpgbem_fenicsx.bem.bempp"], capture_output=True, text=True)
-    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+def test_importing_bempp_prints_nothing_and_loads_no_opencl_driver(tmp_path):
+    (tmp_path / "pyopencl.py").write_text("import os; os._exit(11)")  # as a driver that crashes would
+    done = python("-c", "import dpgbem_fenicsx.bem.bempp", cwd=tmp_path)
+    assert (done.stdout, done.stderr) == ("", "")

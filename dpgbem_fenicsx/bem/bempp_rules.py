@@ -4,16 +4,31 @@ import contextlib
 import functools
 import io
 import itertools
+import sys
 import warnings
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from ..geometry.simplex import barycentric
 from ..support.arrays import Array, offsets
 
-# On import it prints a notice about Gmsh, and changes the warning filters.
-with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
-    warnings.simplefilter("ignore")
+
+@contextlib.contextmanager
+def _contained() -> Iterator[None]:
+    """On import bempp-cl prints a notice, changes the warning filters, and loads every OpenCL driver that it finds."""
+    hidden: dict[str, Any] = {} if "pyopencl" in sys.modules else {"pyopencl": None}
+    sys.modules.update(hidden)
+    try:
+        with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        for name in hidden:
+            del sys.modules[name]
+
+
+with _contained():
     from bempp_cl.api.integration import duffy_galerkin, gauss, triangle_gauss
     from bempp_cl.core import numba_kernels
 
