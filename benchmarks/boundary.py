@@ -14,7 +14,7 @@ from dpgbem_fenicsx.geometry.simplex import area_vectors
 from .measuring import in_new_process, peak_gigabytes, print_table, timed
 
 PRODUCTS = 20
-SPHERE_SIZE = 0.0117  # gives just over 50,000 triangles
+SPHERE_SIZE = 0.0115  # gives just over 50,000 triangles
 
 
 def _spaces(points: Any, facets: Any) -> BoundarySpaces:

@@ -63,8 +63,8 @@ def plot(axes: Axes, steps: Steps, name: str, style: str, label: str | None = No
 def guide(axes: Axes, steps: Steps, name: str, rate: float) -> None:
     """A line like cells^−rate, just below the end of a curve."""
     span = np.array([0.15, 1.0])
-    axes.loglog(span * steps[-1]["cells"], 0.75 * steps[-1][name] * span**-rate, "k", linewidth=0.7)
-    axes.annotate(f"−{rate:.2g}", (0.4 * steps[-1]["cells"], 0.75 * steps[-1][name] * 0.4**-rate), ha="right", va="top")
+    values, style = 0.7 * steps[-1][name] * span**-rate, "-k" if rate <= 0.5 else ":k"
+    axes.loglog(span * steps[-1]["cells"], values, style, linewidth=0.9, label=f"slope −{rate:.2g}")
 
 
 def grid(x: Any, y: Any, *z: float) -> Any:

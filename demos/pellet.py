@@ -20,7 +20,7 @@ import ufl
 
 D, D_GAS, C_INFINITY = 1e-8, 2e-5, 40.0  # m²/s, m²/s, mol/m³
 PELLETS = {
-    "sphere": dpgbem.examples.ball(2 if FULL else 1, scale=4e-3),  # 4 mm across
+    "sphere": dpgbem.examples.ball(1, scale=4e-3),  # 4 mm across
     "cube without a corner": dpgbem.examples.fichera(1 if FULL else 0, scale=8e-3),  # 4 mm wide
 }
 moduli = np.geomspace(0.1, 1e4, 11 if FULL else 3)

@@ -27,7 +27,7 @@ class _Tuning(NamedTuple):
     most_order: int  # the array sizes in multipole.c
 
 
-_TUNING = {2: _Tuning(12, 0.5013, 2.013, 0.9, 48), 3: _Tuning(12, 0.6213, 2.513, 0.62, 24)}
+_TUNING = {2: _Tuning(12, 0.5013, 2.013, 0.9, 48), 3: _Tuning(18, 0.6213, 2.513, 0.62, 24)}
 
 
 def default_tolerance(dim: int) -> float:
