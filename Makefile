@@ -6,7 +6,7 @@ demo: .venv/.dev
 	$(BIN)/dpgbem solve demos/layers.toml -o results/demo --overwrite
 
 test: .venv/.dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

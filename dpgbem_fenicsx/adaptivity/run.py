@@ -9,7 +9,7 @@ from ..bem.boundary import extract_boundary
 from ..bem.checks import check_surface
 from ..coupling.method import Method
 from ..coupling.scaling import scale
-from ..coupling.solution import Solution
+from ..coupling.solution import Solution, discrete_of
 from ..coupling.step import Feedback, Step
 from ..data.sampling import Ancestry
 from ..geometry.cells import Cells
@@ -17,7 +17,7 @@ from ..geometry.domain import as_domain, carried_by
 from ..geometry.table import CellTable
 from ..problem import TransmissionProblem
 from ..support.errors import InputError
-from ..support.parallel import Directory
+from ..support.parallel import Directory, share_cores
 from ..support.timing import Stopwatch
 from .bisection import start_bisection
 from .plan import Plan, needs_layers, with_layers
@@ -77,26 +77,29 @@ class Run:
         with clock("mesh"):
             plan = plan or self._first_plan()
         while True:
-            step = self.step(plan, number, clock)
-            cells, (solution, feedback) = step.cells, step.run(number)
-            del step
-            if cells.global_count > _COLLECT_FROM:
-                gc.collect()  # few objects hold much memory here, so Python would not get to them in time
-            following = None
-            if plan is not None and self.goal is not None:
-                with clock("refine"):
-                    following = self._refine(plan, cells, solution, feedback, self.goal)
-            self.judge(solution, following)
+            with share_cores(self.comm):
+                solution, following = self._advance(plan, number, clock)
             yield solution, following
             if following is None or solution.stop_reason:
                 return
             plan, number, clock = following, number + 1, Stopwatch()
 
-    def _refine(self, plan: Plan, cells: Cells, solution: Solution, feedback: Feedback, goal: Goal) -> Plan | None:
+    def _advance(self, plan: Plan | None, number: int, clock: Stopwatch) -> tuple[Solution, Plan | None]:
+        solution, feedback = self.step(plan, number, clock).run(number)
+        if solution.cells > _COLLECT_FROM:
+            gc.collect()  # few objects hold much memory here, so Python would not get to them in time
+        following = None
+        if plan is not None and self.goal is not None:
+            with clock("refine"):
+                following = self._refine(plan, solution, feedback, self.goal)
+        self.judge(solution, following)
+        return solution, following
+
+    def _refine(self, plan: Plan, solution: Solution, feedback: Feedback, goal: Goal) -> Plan | None:
         """The next plan, or None if there is nothing to refine."""
         if solution.error_estimate <= feedback.noise and goal.theta < 1:
             return None
-        squares = feedback.estimators
+        cells, squares = discrete_of(solution).cells, feedback.estimators
         # The paper marks by its estimators alone. Only where those would stop it too early does the rest count.
         if self.method.layers == "auto" or (goal.tol is not None and squares.norm(cells) <= goal.tol):
             squares += feedback.unseen

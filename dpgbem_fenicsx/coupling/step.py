@@ -18,7 +18,7 @@ from ..geometry.cells import Cells
 from ..problem import TransmissionProblem, data_of, known_fields
 from ..support.arrays import Array
 from ..support.errors import InputError, SolveError
-from ..support.parallel import norm, share_cores, together
+from ..support.parallel import norm, together
 from ..support.timing import Stopwatch
 from . import indicators, true_errors
 from .assembly import SparseBlocks
@@ -120,10 +120,6 @@ class Step:
         return inner, outer, cauchy, constant, solver.iterations
 
     def run(self, number: int) -> tuple[Solution, Feedback]:
-        with share_cores(self.cells.comm):
-            return self._run(number)
-
-    def _run(self, number: int) -> tuple[Solution, Feedback]:
         cells, scaling, method, exterior, source = self.cells, self.scaling, self.method, self.exterior, self.source
         inner, outer, cauchy, constant, iterations = self._solve_system()
         with self.clock("estimate"):
