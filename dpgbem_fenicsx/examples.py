@@ -5,13 +5,12 @@ Each body takes the number of uniform refinements, and is spread over the ranks 
 
 import itertools
 import math
-from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
 
 from .adaptivity.uniform import refined_domain
-from .geometry.domain import Domain
+from .geometry.domain import Domain, Snap
 from .geometry.table import CellTable
 from .problem import ExactSolution, TransmissionProblem
 from .support.arrays import Array
@@ -23,9 +22,7 @@ __all__ = ["ball", "cube", "disc", "fichera", "lshape", "singular", "smooth", "s
 _A = math.sqrt(2) / 8  # half the diagonal of one of the L-shape's squares
 
 
-def _body(
-    corners: Array, refine: int, scale: float, comm: Comm, snap: Callable[[Array], Array] | None = None
-) -> Domain:
+def _body(corners: Array, refine: int, scale: float, comm: Comm, snap: Snap = None) -> Domain:
     """From cells given as (cell, vertex, axis)."""
     points, vertices = np.unique(corners.reshape(-1, corners.shape[2]) + 0.0, axis=0, return_inverse=True)
     vertices = vertices.reshape(corners.shape[:2])[: None if comm.rank == 0 else 0]

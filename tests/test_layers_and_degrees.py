@@ -108,6 +108,19 @@ def test_data_that_the_mesh_cannot_see_keep_tol_unmet():
     assert last.integral_u > 0.05
 
 
+def test_tol_counts_the_gap_to_a_round_shape():
+    """On a coarse polygon the layer is soon exact, but the flux is too small."""
+    *_, last = adapt(TransmissionProblem(1e-10, f=1.0), examples.disc(), degree=2, tol=0.005)
+    assert last.tol_met
+    assert last.exterior_flux == pytest.approx(-np.pi * 1e-5, rel=1e-3)
+
+
+def test_a_layer_below_the_rounding_of_coordinates_is_not_resolved():
+    with pytest.warns(AccuracyWarning, match="not resolved"):
+        *_, last = adapt(TransmissionProblem(1e-60, f=1.0), examples.square(), tol=10)
+    assert (last.resolved, last.tol_met, last.stop_reason) == (False, False, "precision")
+
+
 def test_results_say_when_tol_is_missed(tmp_path):
     case = "[mesh]\nshape = 'square'\n[problem]\neps = 1e-8\nf = 1\n[adapt]\ntol = 1e-6\nmax_cells = 1000"
     document = solve_case(tmp_path, case)

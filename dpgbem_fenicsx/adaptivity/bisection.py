@@ -4,18 +4,14 @@ Triangles get newest-vertex bisection: vertex 0 is the newest, and the edge oppo
 along their marked edges from the longest to the shortest (Plaza and Carey), which their faces agree on by themselves.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..geometry import simplex
 from ..geometry.cells import in_own_boundary_facet
-from ..geometry.domain import INTERIOR
+from ..geometry.domain import INTERIOR, Snap, snapped
 from ..geometry.table import CellTable
 from ..support.arrays import Array, ranges
 from ..support.parallel import Comm, Directory, block_start, number_rows, together
-
-type Snap = Callable[[Array], Array] | None
 
 
 class Entities:
@@ -82,10 +78,8 @@ def bisect(comm: Comm, table: CellTable, marked: Array, snap: Snap = None) -> Ce
 
     numbers, middles = edges.new_vertices(marked), table.corners[:, edges.local].mean(axis=2)
     outer = marked & edges.on_boundary
-    if snap is not None:
-        with together(comm):
-            x = np.pad(middles[outer], ((0, 0), (0, 3 - table.dim))).T
-            middles[outer] = np.asarray(snap(x)).T[:, : table.dim] if x.size else middles[outer]
+    with together(comm):
+        middles[outer] = snapped(snap, middles[outer])
     children, newest = subdivide(table, edges.local, marked, order, numbers, middles)
     if table.dim == 2:
         children = _with_first(children, newest)

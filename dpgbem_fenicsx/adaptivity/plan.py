@@ -9,10 +9,11 @@ import numpy as np
 from ..bem.boundary import Boundary, extract_boundary
 from ..coupling.scaling import Scaling
 from ..geometry import simplex
+from ..geometry.domain import Snap
 from ..geometry.table import CellTable
 from ..support.arrays import Array
 from ..support.parallel import Comm
-from .bisection import Snap, bisect
+from .bisection import bisect
 from .slicing import Slices, detach_from_boundary, distances_from_boundary, slice_cells
 
 _FREE_CELLS = 12_000  # layers may always add this many, and otherwise _GROWTH times the base mesh

@@ -7,11 +7,10 @@ import numpy as np
 from ..coupling.indicators import Squares
 from ..geometry import simplex
 from ..geometry.cells import Cells
-from ..geometry.domain import INTERIOR
+from ..geometry.domain import INTERIOR, Snap
 from ..geometry.table import CellTable
 from ..support.arrays import Array, find_rows
 from ..support.parallel import Directory, even_share, gather_all, total
-from .bisection import Snap
 from .marking import doerfler
 from .plan import Plan
 from .slicing import Slices

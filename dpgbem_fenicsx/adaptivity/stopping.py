@@ -42,7 +42,9 @@ def advice(solution: Solution, method: Method, goal: Goal | None) -> str | None:
     if missed is None:
         return None
     if solution.data_error**2 > solution.error_estimate**2 / 2:
-        remedy += f". Most of it is the data error, {solution.data_error:.2g}: f, u0 or phi0 are rough on this mesh"
+        remedy += (
+            f". Most of it is the data error, {solution.data_error:.2g}: this mesh follows the data or the shape badly"
+        )
     elif solution.est_omega**2 < solution.error_estimate**2 / 2 and method.norm != "fields":
         remedy += '. Most of it lies on the boundary; norm = "fields" bounds the error inside the body alone'
     else:

@@ -9,10 +9,10 @@ from ..bem.boundary import SHARP_BEND, OwnedFacets
 from ..bem.spaces import BoundarySpaces
 from ..geometry import simplex
 from ..geometry.cells import Cells
-from ..geometry.domain import INTERIOR
+from ..geometry.domain import INTERIOR, snapped
 from ..geometry.quadrature import gauss
 from ..support.arrays import Array
-from ..support.parallel import total
+from ..support.parallel import together, total
 from .loads import Jumps, Source
 from .scaling import Scaling
 
@@ -57,6 +57,23 @@ def data_squares(
     on_boundary = facet_weights("fields", spaces, scaling) * (exterior**2 * u0_error + jumps.phi0_error)
     on_boundary += facet_weights(norm, spaces, scaling) * (interior**2 * u0_error + jumps.phi0_error)
     return Squares(inside, on_boundary / (interior + exterior) ** 2 * spaces.boundary.areas / h)
+
+
+def shape_squares(
+    cells: Cells, spaces: BoundarySpaces, outer: Array, cauchy: Array, norm: str, scaling: Scaling
+) -> Squares:
+    """The effect of flat facets on a body whose curved shape is known.
+
+    Moving Γ by a fraction of the body's size changes the solution on both sides by about that fraction.
+    """
+    boundary = spaces.boundary
+    centres = boundary.physical(boundary.corners.mean(axis=1))
+    with together(cells.comm):
+        gaps = np.linalg.norm(snapped(cells.domain.snap, centres) - centres, axis=1) / (cells.extent / 4)
+    inside, outside = (each[spaces.trace_size :: spaces.flux_width] for each in (outer, cauchy))
+    # The squared amplitude of a layer is ε (∂ₙu)².
+    squares = (scaling.kappa * inside) ** 2 / scaling.eps + facet_weights(norm, spaces, scaling) * outside**2
+    return Squares(np.zeros(cells.count), gaps**2 * squares * boundary.areas)
 
 
 def hidden_layer_squares(

@@ -84,7 +84,7 @@ class Solution:
         u, sigma, rho: u, σ = eps^¼ ∇u and ρ = div σ, as discontinuous DOLFINx functions.
         indicators: est_Ω(T), as a piecewise constant DOLFINx function.
         est_omega, est_gamma: The paper's estimators.
-        data_error: The effect of discretising f, u0 and phi0, which those do not see.
+        data_error: The effect of discretising f, u0, phi0 and a known curved shape, which those do not see.
         layer_error: The size of layers too thin for the mesh, which they do not see either.
         resolved: Whether `layer_error` is small beside the estimators. If not, they cannot be trusted.
         error_estimate: All of the above together, in the chosen `norm`. This is what `tol` bounds.

@@ -130,6 +130,7 @@ class Step:
             weights = indicators.facet_weights(method.norm, exterior, scaling)
             estimators = Squares(cell_squares, weights * residuals)
             data = indicators.data_squares(cells, source, exterior, self.jumps, method.norm, scaling)
+            data += indicators.shape_squares(cells, exterior, outer, cauchy, method.norm, scaling)
             degree = self.spaces.source_degree
             hidden = indicators.hidden_layer_squares(
                 cells, fields, source, exterior, self.owned, outer, degree, scaling
@@ -160,7 +161,7 @@ class Step:
             data_error=data.norm(cells),
             layer_error=hidden.norm(cells),
             error_estimate=estimate,
-            resolved=bool(hidden.norm(cells) <= max(est_omega / 2, 1e3 * noise)),
+            resolved=bool(hidden.norm(cells) <= max(est_omega / 2, min(1e3 * noise, 1e-4 * size))),
             integral_u=cells.comm.allreduce(float(fields[:, 0, 0] @ cells.volumes)),
             iterations=iterations,
             seconds=self.clock.seconds,

@@ -4,11 +4,13 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import dolfinx
+import numpy as np
 
 from ..support.arrays import Array
 from ..support.errors import InputError
 
 type Groups = Mapping[int | str, tuple[int, ...]]
+type Snap = Callable[[Array], Array] | None
 
 # Labels beyond the range of DOLFINx's 32-bit tags
 UNTAGGED = -(2**40)
@@ -22,7 +24,7 @@ class Domain(dolfinx.mesh.Mesh):
         mesh: Triangles in the plane, or tetrahedra. Its data are shared, not copied.
         cell_tags, facet_tags: DOLFINx mesh tags. Tags of interior facets are ignored.
         cell_groups, facet_groups: Names or numbers that stand for one or more tag values, as in ``{"core": (1, 2)}``.
-        snap: Takes new boundary vertices, of shape (3, n), and returns them moved onto the true boundary.
+        snap: Takes points near the boundary, of shape (3, n), and returns them moved onto the true boundary.
     """
 
     def __init__(
@@ -33,7 +35,7 @@ class Domain(dolfinx.mesh.Mesh):
         facet_tags: dolfinx.mesh.MeshTags | None = None,
         cell_groups: Groups | None = None,
         facet_groups: Groups | None = None,
-        snap: Callable[[Array], Array] | None = None,
+        snap: Snap = None,
     ) -> None:
         if not isinstance(mesh, dolfinx.mesh.Mesh):
             raise InputError(f"The mesh must be a DOLFINx mesh, not {type(mesh).__name__}.")
@@ -54,6 +56,16 @@ class Domain(dolfinx.mesh.Mesh):
 def carried_by(domain: Domain) -> dict[str, Any]:
     """What a refined mesh takes over unchanged."""
     return {"cell_groups": domain.cell_groups, "facet_groups": domain.facet_groups, "snap": domain.snap}
+
+
+def snapped(snap: Snap, points: Array) -> Array:
+    """(point, axis) moved onto the true boundary, if that is known."""
+    if snap is None or len(points) == 0:
+        return points
+    moved = np.asarray(snap(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))).T), dtype=np.float64)
+    if moved.shape not in ((3, len(points)), points.T.shape) or not np.isfinite(moved).all():
+        raise InputError(f"snap must return finite points of shape (3, {len(points)}).")
+    return moved[: points.shape[1]].T
 
 
 def as_domain(mesh: Any) -> Domain:
