@@ -9,18 +9,17 @@ import pyfmmlib
 from mpi4py import MPI
 
 from dpgbem_fenicsx import examples
-from dpgbem_fenicsx.bem.boundary import extract_boundary
 from dpgbem_fenicsx.bem.calderon import Calderon
 from dpgbem_fenicsx.bem.multipole import far_rule
 from dpgbem_fenicsx.bem.spaces import BoundarySpaces
-from dpgbem_fenicsx.geometry.cells import Cells
+from tests.shapes import surface
 
 from .measuring import print_table, timed
 
 
 def compare(mesh: Any, tolerance: float) -> list[Any]:
     dim = mesh.topology.dim
-    spaces = BoundarySpaces(extract_boundary(mesh.comm, Cells(mesh), np.zeros(dim), 1.0)[0], 0)
+    spaces = BoundarySpaces(surface(mesh), 0)
     operator = Calderon(MPI.COMM_SELF, spaces, True, tolerance)
     points = (far_rule(spaces, tolerance).points @ spaces.boundary.corners).reshape(-1, dim)
     charges = np.random.default_rng(0).normal(size=len(points))

@@ -15,7 +15,7 @@ x, y = np.linspace(-0.19, 0.37, 420 if FULL else 80), np.linspace(-0.36, 0.36, 5
 
 (estimators, estimator_panels), (pictures, picture_panels) = panels(2, 2), panels(2, 2)
 for (eps, cells), axes, picture in zip(PAPERS_CELLS.items(), estimator_panels, picture_panels, strict=True):
-    problem = dpgbem.TransmissionProblem(eps, f="where((x - 0.15)^2 + y^2 < 0.01, 1, 0)", u0=0.5)
+    problem = examples.unknown(eps)
     solutions = list(dpgbem.adapt(problem, examples.lshape(), layers="off", max_cells=100_000 if FULL else 500))
     steps = record(f"eps = {eps:g}", solutions)
     plot(axes, steps, "est_omega", "s-C2", "est_omega")

@@ -26,7 +26,7 @@ def gmsh2(path, nodes, elements, names=""):
 
 
 def measure(mesh, f=1.0):
-    """∫ f over the body, by a solve. With u0 = f, the solution for a constant f is f itself."""
+    """∫ f over the body, by a solve. No flux leaves it, so ∫ u = ∫ f."""
     cells = Cells(mesh)
     problem = TransmissionProblem(
         cells.extent**2, f=f, far_field="bounded", exterior_diffusivity=1e-12 * cells.extent**2

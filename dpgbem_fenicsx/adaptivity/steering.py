@@ -8,7 +8,6 @@ from ..coupling.indicators import Squares
 from ..geometry import simplex
 from ..geometry.cells import Cells
 from ..geometry.domain import INTERIOR, Snap
-from ..geometry.table import CellTable
 from ..support.arrays import Array, find_rows
 from ..support.parallel import Directory, even_share, gather_all, total
 from .marking import doerfler
@@ -26,11 +25,17 @@ def refined(plan: Plan, cells: Cells, squares: Squares, variation: Array | None,
     cell, side = np.nonzero(base.facet_tags != INTERIOR)
     vertices = np.sort(base.vertices[cell[:, None], simplex.subsimplices(base.dim, base.dim - 1)[side]], axis=1)
     facet = find_rows(plan.boundary.facets, plan.boundary.vertex_index(vertices))
+    lengths = simplex.edge_lengths(base.corners)
+    # In 2D, what is marked has all its edges halved, as in the paper. In 3D that would spread to most of the mesh,
+    # so only its longest edges are taken, unless the refinement is uniform.
+    fraction = 0.0 if base.dim == 2 or theta == 1 else _NEARLY_LONGEST
 
     if slices is None or levels is None:
         marked, marked_facets = doerfler(comm, [errors, squares.facets[even_share(comm, len(squares.facets))]], theta)
         chosen = gather_all(comm, marked_facets)[facet]
-        edges = _edges_to_halve(base, marked, cell[chosen], side[chosen], theta)
+        in_facet = (simplex.subsimplices(base.dim, 1) != side[chosen, None, None]).all(axis=2)
+        edges = _longest(lengths, marked[:, None], fraction)
+        np.logical_or.at(edges, cell[chosen], _longest(lengths[cell[chosen]], in_facet, fraction))
     else:
         floors = np.concatenate([[0], levels[:-1]])
         across = errors * (0 if variation is None else _share_across(slices, in_table_order(variation)))
@@ -44,25 +49,15 @@ def refined(plan: Plan, cells: Cells, squares: Squares, variation: Array | None,
         marked, cut = doerfler(comm, [along, (sums / np.maximum(sizes, 1))[slices.slabs + 1]], theta)
         halved = total(comm, np.bincount(slices.slabs[cut] + 1, minlength=len(levels) + 1))[1:] > 0
         levels = np.union1d(levels, (floors + levels)[halved] / 2)
-        edges = _edges_to_halve(base, np.bincount(slices.parents, marked, len(base)) > 0, cell[:0], side[:0], theta)
+        edges = _longest(lengths, np.bincount(slices.parents, marked, len(base))[:, None] > 0, fraction)
 
-    edges &= simplex.edge_lengths(base.corners) > 100 * plan.thinnest
+    edges &= lengths > 100 * plan.thinnest
     return replace(plan, levels=levels).bisected(edges, snap)
 
 
-def _edges_to_halve(base: CellTable, marked: Array, cell: Array, side: Array, theta: float) -> Array:
-    """(cell, edge) for the marked cells, and for the facets at (`cell`, `side`).
-
-    In 2D these are all their edges, as in the paper. In 3D that would spread to most of the mesh, so only their
-    longest edges are taken, unless the refinement is uniform.
-    """
-    lengths = simplex.edge_lengths(base.corners)
-    reach = 0.0 if base.dim == 2 or theta == 1 else _NEARLY_LONGEST
-    edges = marked[:, None] & (lengths >= reach * lengths.max(axis=1, keepdims=True))
-    in_facet = (simplex.subsimplices(base.dim, 1) != side[:, None, None]).all(axis=2)
-    lengths = lengths[cell] * in_facet
-    np.logical_or.at(edges, cell, in_facet & (lengths >= reach * lengths.max(axis=1, keepdims=True)))
-    return edges
+def _longest(lengths: Array, among: Array, fraction: float) -> Array:
+    """(cell, edge) whether an edge is `among` the candidates, and at least `fraction` of its cell's longest one."""
+    return among & (lengths >= fraction * (lengths * among).max(axis=1, keepdims=True))
 
 
 def _share_across(slices: Slices, variation: Array) -> Array:

@@ -111,6 +111,7 @@ class _Preconditioner:
         self._pc.setOptionsPrefix(PREFIX + "sparse_")
         self._pc.setOperators(matrix)
         self._x, self._y = (system.keep(PETSc.Vec().createMPI(matrix.getSizes()[0], comm=system.comm)) for _ in "xy")
+        self._x.zeroEntries()  # its auxiliary rows are never written
 
     def factor(self) -> PETSc.PC:
         self._pc.setFromOptions()

@@ -148,6 +148,7 @@ class Step:
         )
         noise = 1e-13 * size / scaling.eps**0.25 * math.sqrt(cells.global_count)
 
+        layer_error = hidden.norm(cells)
         facet_indicators = np.sqrt(scaling.exterior_weight * residuals)
         physical = fields * self._field_units()[:, None]
         solution = Solution(
@@ -159,9 +160,9 @@ class Step:
             est_omega=est_omega,
             est_gamma=float(np.linalg.norm(facet_indicators)),
             data_error=data.norm(cells),
-            layer_error=hidden.norm(cells),
+            layer_error=layer_error,
             error_estimate=estimate,
-            resolved=bool(hidden.norm(cells) <= max(est_omega / 2, min(1e3 * noise, 1e-4 * size))),
+            resolved=bool(layer_error <= max(est_omega / 2, min(1e3 * noise, 1e-4 * size))),
             integral_u=cells.comm.allreduce(float(fields[:, 0, 0] @ cells.volumes)),
             iterations=iterations,
             seconds=self.clock.seconds,
