@@ -11,8 +11,9 @@ from mpi4py import MPI
 
 from ..geometry import simplex
 from ..geometry.blending import blended
-from ..geometry.domain import INTERIOR, Snap
+from ..geometry.domain import Snap
 from ..geometry.entities import Entities
+from ..geometry.grid import surface_facets
 from ..geometry.mapping import PrismMap, SimplexMap
 from ..geometry.quadrature import gauss
 from ..geometry.table import UNLINED, CellTable
@@ -27,14 +28,6 @@ _LEAST_VOLUME = 0.1513  # of a cell after it has shrunk, against before
 _SHRINK, _MOST_SHRINKS = 0.8, 200
 _MOST_LOCAL = 0.1513  # of the vertices; if more must move less, all do, since even depths serve a layer best
 _STUCK_BISECTIONS = 4
-
-
-def surface_facets(comm: Comm, table: CellTable, regions: Array) -> Array:
-    """(cell, facet) whether it lies in Γ or between two regions. Collective."""
-    surface = table.facet_tags != INTERIOR
-    if comm.allreduce(bool(regions.any()), max):
-        surface |= Entities(comm, table, table.dim - 1).differs(regions)
-    return surface
 
 
 def need_layers(comm: Comm, table: CellTable, regions: Array, widths: Array) -> Array:

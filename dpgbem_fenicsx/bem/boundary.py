@@ -13,7 +13,7 @@ from ..geometry.mapping import SimplexMap
 from ..geometry.table import CellTable
 from ..support.arrays import Array, connected_components, unique_rows
 from ..support.errors import InputError, place
-from ..support.parallel import Comm, gather_all
+from ..support.parallel import Comm, gather_all, total
 
 SHARP_BEND = 0.6  # radians
 
@@ -140,11 +140,18 @@ class Boundary:
 class OwnedFacets:
     """This rank's boundary facets: the cell, the facet's number in the cell, and its number in the Boundary."""
 
+    comm: Comm
     cell: Array
     side: Array
     index: Array
     mapping: SimplexMap  # in the user's coordinates
     indices: Array  # (cell, facet) the number in the Boundary, or −1
+
+    def everywhere(self, values: Array) -> Array:
+        """From rows for these facets to rows for all, on every rank. Collective."""
+        whole = np.zeros((self.comm.allreduce(len(self.index)), *values.shape[1:]), dtype=values.dtype)
+        whole[self.index] = values
+        return total(self.comm, whole)
 
 
 def extract_boundary(comm: Comm, cells: Cells | CellTable, origin: Array, unit: float) -> tuple[Boundary, OwnedFacets]:
@@ -172,4 +179,4 @@ def extract_boundary(comm: Comm, cells: Cells | CellTable, origin: Array, unit: 
     own = index[gather_all(comm, np.full(len(cell), comm.rank)) == comm.rank]
     indices = np.full(cells.vertices.shape, -1, dtype=np.int32)
     indices[cell, side] = own
-    return boundary, OwnedFacets(cell, side, own, mapping, indices)
+    return boundary, OwnedFacets(comm, cell, side, own, mapping, indices)

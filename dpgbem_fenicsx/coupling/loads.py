@@ -17,7 +17,7 @@ from ..geometry.quadrature import choose_rules, gauss
 from ..geometry.reference import Degrees, Shape
 from ..geometry.rules import Rules
 from ..support.arrays import Array, chunks
-from ..support.parallel import together, total
+from ..support.parallel import together
 from .scaling import Scaling
 from .sites import Places
 
@@ -142,7 +142,7 @@ class _OnBoundary:
 
     def __init__(self, places: Places, spaces: BoundarySpaces, widths: Array) -> None:
         self.places, self.spaces, self.comm = places, spaces, places.grid.comm
-        self.rules = facet_rules(places, widths)
+        self.rules, self.everywhere = facet_rules(places, widths), places.owned.everywhere
         self.degree = spaces.trace_degree + 2  # a few more degrees show what the spaces leave out
 
     def region(self, datum: Datum) -> Region:
@@ -156,11 +156,6 @@ class _OnBoundary:
 
     def project(self, datum: Datum) -> Corrected:
         return _project(datum.sampler, self.region(datum), self.rules, (self.degree, 0))
-
-    def everywhere(self, values: Array) -> Array:
-        whole = np.zeros((len(self.places.boundary), *values.shape[1:]))
-        whole[self.places.owned.index] = values
-        return total(self.comm, whole)
 
     def trace(self, datum: Datum, projected: Corrected, nodal: bool) -> tuple[Array, Array]:
         """It is interpolated if `nodal`, as in the paper. Otherwise it is projected on each facet, so that a layer at a

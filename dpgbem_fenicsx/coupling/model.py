@@ -85,9 +85,7 @@ def sample(body: Body, places: Places, exterior: BoundarySpaces, spaces: list[Sp
     degrees = [each.source_degrees for each in spaces]
     problem, scaling, regions, grid, owned = body.problem, body.scaling, body.regions, places.grid, places.owned
     labels, comm, count = regions.of(grid.comm, grid.table.roots), grid.comm, len(regions)
-    facet_regions = np.zeros(len(exterior.boundary), dtype=np.int64)
-    facet_regions[owned.index] = labels[owned.cell]
-    facet_regions = total(comm, facet_regions)
+    facet_regions = owned.everywhere(labels[owned.cell].astype(np.int64))
     medium = regions.medium.take(labels)
     widths, (f, u0, phi0) = medium.width * scaling.unit, _data(body, places, labels)
 

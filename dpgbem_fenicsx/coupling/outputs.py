@@ -9,7 +9,7 @@ from ..dpg.local import Recovered
 from ..geometry.domain import INTERIOR, UNTAGGED, Groups
 from ..geometry.quadrature import gauss
 from ..support.arrays import Array
-from ..support.parallel import Comm, gather_all, total
+from ..support.parallel import gather_all
 from .discretisation import Discretisation
 from .faces import outflows
 from .far_field import Unknowns
@@ -65,7 +65,7 @@ def fluxes(space: Discretisation, unknowns: Unknowns) -> dict[str, Any]:
     columns = (unknowns.fluxes * unit ** (dim - 2), areas, boundary.physical(centres), boundary.enclosed < 0)
     rows = zip(*(column.tolist() for column in columns), strict=True)
 
-    tags = _everywhere(space.grid.comm, len(boundary), owned.index, space.grid.table.facet_tags[owned.cell, owned.side])
+    tags = owned.everywhere(space.grid.table.facet_tags[owned.cell, owned.side])
     parts = spaces.facet_integrals(unknowns.normal) * unit ** (dim - 2)
     if np.ptp(tags) == 0:  # where the total is a tiny difference, its parts would round it away
         tags, parts = tags[:1], columns[0].sum(keepdims=True)
@@ -75,12 +75,6 @@ def fluxes(space: Discretisation, unknowns: Unknowns) -> dict[str, Any]:
         "components": [dict(zip(("flux", "area", "centre", "hole"), row, strict=True)) for row in rows],
         "at_infinity": float(unknowns.constant) if dim == 3 or space.model.bounded else None,
     }
-
-
-def _everywhere(comm: Comm, count: int, index: Array, values: Array) -> Array:
-    whole = np.zeros(count, dtype=values.dtype)
-    whole[index] = values
-    return total(comm, whole)
 
 
 def _by_name(tags: Array, values: Array, groups: Groups) -> dict[str, float]:

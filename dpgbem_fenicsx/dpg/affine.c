@@ -9,6 +9,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "adjugate.h"
 #include "support/lanes.h"
 
 enum { TESTS, FIELDS, TRACES, SOURCES, FACTORS, WORK };
@@ -17,16 +18,11 @@ enum { ONE = DIM * DIM, INVERSE_DETERMINANT, VARIABLES };
 /* The variables K = J⁻¹, 1 and 1/det J of one cell. Returns |det J|. */
 static double geometry(const double *x, double unit, lanes *variables, int lane)
 {
-    double J[3][3] = {{1, 0, 0}, {0, 1, 0}, {0, 0, 1}}, adjugate[3][3], det = 0;
+    double J[3][3] = {{1, 0, 0}, {0, 1, 0}, {0, 0, 1}}, adjugate[3][3];
     for (int i = 0; i < DIM; i++)
         for (int a = 0; a < DIM; a++)
             J[i][a] = (x[(a + 1) * DIM + i] - x[i]) / unit;
-    for (int a = 0; a < 3; a++)
-        for (int i = 0; i < 3; i++)
-            adjugate[a][i] = J[(i + 1) % 3][(a + 1) % 3] * J[(i + 2) % 3][(a + 2) % 3]
-                           - J[(i + 1) % 3][(a + 2) % 3] * J[(i + 2) % 3][(a + 1) % 3];
-    for (int i = 0; i < 3; i++)
-        det += adjugate[0][i] * J[i][0];
+    const double det = take_adjugate(J, adjugate);
     for (int a = 0; a < DIM; a++)
         for (int i = 0; i < DIM; i++)
             variables[a * DIM + i][lane] = adjugate[a][i] / det;

@@ -8,6 +8,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "adjugate.h"
+
 enum { SECONDS = DIM * (DIM + 1) / 2, DERIVATIVES = 1 + DIM + SECONDS };
 
 /* Below this ratio of a pivot to its diagonal entry, Cholesky's factor has too few digits left. */
@@ -37,16 +39,11 @@ static void geometry(const context *x, const cells *c, int64_t cell, double *map
                   (double *)c->basis, &functions, &ZERO, map, &dim);
     for (int64_t q = 0; q < t->points; q++, map += (DERIVATIVES - 1) * DIM) {
         point *p = x->at + q;
-        double J[3][3] = {{1, 0, 0}, {0, 1, 0}, {0, 0, 1}}, adjugate[3][3], det = 0, square = 0;
+        double J[3][3] = {{1, 0, 0}, {0, 1, 0}, {0, 0, 1}}, adjugate[3][3], square = 0;
         for (int i = 0; i < DIM; i++)
             for (int a = 0; a < DIM; a++)
                 J[i][a] = map[a * DIM + i];
-        for (int a = 0; a < 3; a++)
-            for (int i = 0; i < 3; i++)
-                adjugate[a][i] = J[(i + 1) % 3][(a + 1) % 3] * J[(i + 2) % 3][(a + 2) % 3]
-                               - J[(i + 1) % 3][(a + 2) % 3] * J[(i + 2) % 3][(a + 1) % 3];
-        for (int i = 0; i < 3; i++)
-            det += adjugate[0][i] * J[i][0];
+        const double det = take_adjugate(J, adjugate);
         memset(p, 0, sizeof *p);
         for (int a = 0; a < DIM; a++)
             for (int i = 0; i < DIM; i++) {

@@ -135,11 +135,16 @@ class Grid:
         return signs[:, None] * (-1) ** np.arange(self.dim + 1, dtype=np.int8)
 
 
+def surface_facets(comm: Comm, table: CellTable, regions: Array) -> Array:
+    """(cell, facet) whether it lies in Γ or between two regions. Collective."""
+    surface = table.facet_tags != INTERIOR
+    if len(set().union(*comm.allgather(set(np.unique(regions).tolist())))) > 1:
+        surface |= Entities(comm, table, table.dim - 1).differs(regions)
+    return surface
+
+
 def lined_facets(comm: Comm, table: CellTable) -> Array:
     """(cell, facet) whether it lies in the surface of a lined region. Collective."""
     if table.regions is None:
         return np.zeros(table.vertices.shape, dtype=bool)
-    surface = table.facet_tags != INTERIOR
-    if len(set().union(*comm.allgather(set(np.unique(table.regions).tolist())))) > 1:
-        surface |= Entities(comm, table, table.dim - 1).differs(table.regions)
-    return surface & (table.regions != UNLINED)[:, None]
+    return surface_facets(comm, table, table.regions) & (table.regions != UNLINED)[:, None]
