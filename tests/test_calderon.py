@@ -107,7 +107,9 @@ def test_eigenvalues_on_curved_facets(boundary, degree, tolerance):
     flux_mass = np.einsum(
         "fk,fkl,fl->", phi.reshape(len(boundary), -1), spaces.flux_masses, phi.reshape(len(boundary), -1)
     )
-    masses = np.array([0.3 * flux_mass, g @ spaces.trace_mass() @ g / 0.3, phi @ spaces.mixed_mass @ g])
+    local = g[spaces.trace_dofs]
+    trace_mass = np.einsum("fk,fkl,fl->", local, spaces.trace_masses(np.arange(len(boundary))), local)
+    masses = np.array([0.3 * flux_mass, trace_mass / 0.3, phi @ spaces.mixed_mass @ g])
     hypersingular, double = operator.apply(g, 0 * phi)
     found = np.array([phi @ operator.single_layer(phi), g @ hypersingular, phi @ double]) / masses
     expected = [1 / 4, 1, 1 / 2] if boundary.dim == 2 else [1 / 5, 6 / 5, 3 / 5]

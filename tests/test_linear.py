@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 from dpgbem_fenicsx.coupling.linear.aggregation import BULK, SURFACE, Graph
-from dpgbem_fenicsx.coupling.linear.cholesky import Cholesky, Patches
+from dpgbem_fenicsx.coupling.linear.cholesky import Cholesky, PartialCholesky, Patches
 from dpgbem_fenicsx.coupling.linear.matrix import Matrix, NodeRows
 from dpgbem_fenicsx.coupling.linear.sharing import Spread
 from dpgbem_fenicsx.coupling.linear.transfer import Transfer
@@ -44,6 +44,20 @@ def test_products_and_factors(seed, nodes, others, most_rows):
     assert matrix.times(x) == pytest.approx(dense @ x)
     assert np.array_equal(matrix.take(np.arange(len(x))).toarray(), dense)
     assert Cholesky(matrix)(dense @ x) == pytest.approx(x, abs=3e-6)
+
+
+@given(SEEDS, st.integers(1, 80), st.integers(0, 30), st.sampled_from([0, 0.1, 0.6, 1]))
+def test_a_partial_factor_leaves_the_schur_complement(seed, nodes, others, part):
+    random = np.random.default_rng(seed)
+    matrix, dense = random_matrix(random, nodes, others)
+    kept = random.permutation(np.flatnonzero(random.random(len(dense)) < part))
+    chosen = (random.random(len(dense)) < 0.9) & ~np.isin(np.arange(len(dense)), kept)
+    complement, link = np.empty((len(kept),) * 2), dense[chosen][:, kept]
+    factor = PartialCholesky(matrix, chosen, kept, complement)
+    expected = dense[kept][:, kept] - link.T @ np.linalg.solve(dense[chosen][:, chosen], link)
+    assert np.allclose(complement, expected, rtol=0, atol=1e-11)
+    x = random.normal(size=len(dense)) * (chosen | np.isin(np.arange(len(dense)), kept))
+    assert factor(dense @ x, lambda b: np.linalg.solve(expected, b)) == pytest.approx(x, abs=3e-6)
 
 
 def test_a_factor_by_nested_dissection():

@@ -40,19 +40,38 @@ def test_it_is_close_to_the_true_operators_but_for_a_few_modes(shape, degree, sp
     spaces = BoundarySpaces(shape(), degree)
     traces, size = spaces.trace_size, spaces.trace_size + spaces.flux_size
     true = Calderon(MPI.COMM_SELF, spaces, False).dense_rows(slice(0, size))
-    outer, link, auxiliary = stand_in.by_scales(spaces)
+    outer, link, auxiliary, _ = stand_in.by_scales(spaces, np.arange(len(spaces.boundary)))
     matrix = outer.toarray() - link @ scipy.sparse.linalg.splu(auxiliary.tocsc()).solve(link.T.toarray())
     for block in (slice(traces), slice(traces, size)):
         ratios = scipy.linalg.eigvalsh(true[block, block], matrix[block, block])
         assert 1 / spread < ratios[3] < ratios[-3] < spread * ratios[3]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_parts_of_any_ranks_sum_to_the_whole(seed):
+    spaces = BoundarySpaces(shell(0.003, (2, 3)), seed % 2)
+    size, facets = spaces.trace_size + spaces.flux_size, np.arange(len(spaces.boundary))
+    ranks = np.random.default_rng(seed).integers(0, 2, len(facets)) + 2 * (spaces.boundary.corners[:, 0, 0] > 0.2)
+    whole = stand_in.by_scales(spaces, facets)
+
+    def dense(part):
+        matrix = scipy.sparse.block_array([[part.outer, part.link], [part.link.T, part.auxiliary]]).toarray()
+        places, result = np.r_[:size, size + np.searchsorted(whole.names, part.names)], np.zeros(shape)
+        result[np.ix_(places, places)] = matrix
+        return result
+
+    shape = (size + len(whole.names),) * 2
+    parts = [stand_in.by_scales(spaces, facets[ranks == rank]) for rank in range(5)]  # the last has no facets
+    assert np.allclose(sum(map(dense, parts)), dense(whole), rtol=1e-9, atol=1e-14)
+    assert len(parts[2].names) < len(whole.names) / 2
+
+
 def test_gaps_are_measured_between_curved_facets_that_do_not_match():
     boundary, points = shell(0.003, (2, 3)), gauss(2, 4).points
-    gaps = find_gaps(boundary, points, reach=0.03)
+    gaps = find_gaps(boundary, points, 0.03, np.arange(len(boundary)))
     assert len(gaps.facets) == len(boundary)
     assert gaps.distances == pytest.approx(0.003, rel=0.03)
-    assert len(find_gaps(sphere(2, 4), points, reach=0.03).facets) == 0
+    assert len(find_gaps(sphere(2, 4), points, 0.03, np.arange(48)).facets) == 0
 
 
 MESHES = {

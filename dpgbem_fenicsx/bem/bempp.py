@@ -38,7 +38,8 @@ def room(boundary: Boundary) -> float:
     foreign = (boundary.facets[facets] != vertices[:, None]).all(axis=1)
     facets, vertices = facets[foreign], vertices[foreign]
     distances = simplex.distances(boundary.corners[facets], boundary.points[vertices])
-    gaps = find_gaps(boundary, gauss(2, 6).points, lengths.max() / 2)  # faces can cross with no vertex close by
+    # Faces can cross with no vertex close by.
+    gaps = find_gaps(boundary, gauss(2, 6).points, lengths.max() / 2, np.arange(len(boundary)))
     ratios = np.concatenate([distances / lengths[facets], gaps.distances.min(axis=1) / lengths[gaps.facets]])
     return float(ratios.min(initial=0.5))
 

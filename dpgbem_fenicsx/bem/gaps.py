@@ -22,9 +22,9 @@ class Gaps(NamedTuple):
     distances: Array  # (facet, point)
 
 
-def find_gaps(boundary: Boundary, points: Array, reach: float) -> Gaps:
-    """The gaps narrower than about `reach`, as seen from the same barycentric points of each facet."""
-    own, other = _facing_pairs(boundary, reach)
+def find_gaps(boundary: Boundary, points: Array, reach: float, facets: Array) -> Gaps:
+    """The gaps narrower than about `reach`, as seen from the same barycentric points of some ascending facets."""
+    own, other = _facing_pairs(boundary, reach, facets)
     facets, owner = np.unique(own, return_inverse=True)
     count, mapping = len(points), boundary.mapping
     if len(facets) == 0:
@@ -48,24 +48,30 @@ def find_gaps(boundary: Boundary, points: Array, reach: float) -> Gaps:
     return Gaps(facets, other[pair][best], places[best, 0], distances[best])
 
 
-def _facing_pairs(boundary: Boundary, reach: float) -> tuple[Array, Array]:
-    """Each facet, in order, with those that lie along its normal, on either side, and face the other way."""
-    tree, normals, middles = Tree(boundary.corners, 2), boundary.normals, boundary.corners.mean(axis=1)
-    radii = np.linalg.norm(boundary.corners - middles[:, None], axis=2).max(axis=1)
-    own, cluster = np.arange(len(boundary)), np.ones(len(boundary), dtype=np.int64)
+def _facing_pairs(boundary: Boundary, reach: float, own: Array) -> tuple[Array, Array]:
+    """Each of those facets, in order, with all that lie along its normal, on either side, and face the other way."""
+    if len(own) == 0:
+        return own, own
+    corners, normals, middles = boundary.corners, boundary.normals, boundary.corners.mean(axis=1)
+    radii = np.linalg.norm(corners - middles[:, None], axis=2).max(axis=1)
+    margins = (reach + radii[own].max() + radii)[:, None]
+    around = (middles[own].min(axis=0) - margins <= middles) & (middles <= middles[own].max(axis=0) + margins)
+    nearby = np.flatnonzero(around.all(axis=1))
+    tree, cluster = Tree(corners[nearby], 2), np.ones(len(own), dtype=np.int64)
+    order = nearby[tree.order]
     for level in range(tree.leaves.bit_length()):
         if level:
             own, cluster = np.repeat(own, 2), (2 * cluster[:, None] + np.arange(2)).ravel()
         # A box around the normals of each cluster bounds how far they can be opposed to a given one.
-        starts = np.arange(1 << level) * len(boundary) >> level
-        low, high = (f.reduceat(normals[tree.order], starts)[cluster - (1 << level)] for f in (np.minimum, np.maximum))
+        starts = np.arange(1 << level) * len(order) >> level
+        low, high = (f.reduceat(normals[order], starts)[cluster - (1 << level)] for f in (np.minimum, np.maximum))
         normal, way, room = normals[own], tree.centres[cluster] - middles[own], tree.radii[cluster] + radii[own]
         ahead = np.vecdot(way, normal)
         keep = np.minimum(low * normal, high * normal).sum(axis=1) < -_OPPOSED
         keep &= (np.abs(ahead) < reach + room) & (np.vecdot(way, way) - ahead**2 < room**2)
         own, cluster = own[keep], cluster[keep]
     listed, row = ranges(tree.starts[cluster - tree.leaves], np.diff(tree.starts)[cluster - tree.leaves])
-    own, other = own[row], tree.order[listed]
+    own, other = own[row], order[listed]
     heights = np.abs(np.vecdot(boundary.corners[other] - middles[own, None], normals[own, None])).min(axis=1)
     keep = (np.vecdot(normals[own], normals[other]) < -_OPPOSED) & (heights < reach)
     return own[keep], other[keep]

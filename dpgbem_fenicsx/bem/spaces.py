@@ -17,7 +17,8 @@ _POINTS_PER_CHUNK = 1 << 16
 
 def block_diagonal(blocks: Array) -> sp.csr_array:
     """The sparse matrix of (block, row, column)."""
-    return sp.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1))).tocsr()
+    count, height, width = blocks.shape
+    return sp.bsr_array((blocks, np.arange(count), np.arange(count + 1)), (count * height, count * width)).tocsr()
 
 
 class BoundarySpaces:
@@ -59,9 +60,9 @@ class BoundarySpaces:
         starts = np.arange(count * height + 1) * width
         return sp.csr_array((blocks.ravel().copy(), columns, starts), shape=(count * height, self.trace_size))
 
-    def between_traces(self, blocks: Array) -> sp.csr_array:
-        """The sum of one block (facet, trace function, trace function) for each facet."""
-        rows = np.broadcast_to(self.trace_dofs[:, :, None], blocks.shape)
+    def between_traces(self, blocks: Array, facets: Array) -> sp.csr_array:
+        """The sum of one block (facet, trace function, trace function) for each of some facets."""
+        rows = np.broadcast_to(self.trace_dofs[facets, :, None], blocks.shape)
         return sp.csr_array((blocks.ravel(), (rows.ravel(), rows.swapaxes(1, 2).ravel())), shape=(self.trace_size,) * 2)
 
     @functools.cached_property
@@ -128,29 +129,24 @@ class BoundarySpaces:
         derivatives = self.shape_coefficients[1:, : self.flux_width]
         return np.einsum("fai,akj->fikj", turned, derivatives)
 
-    def trace_mass(self, factors: Array | float = 1.0) -> sp.csr_array:
-        """The mass matrix, with a factor on each facet."""
+    def trace_masses(self, facets: Array) -> Array:
+        """(facet, trace function, trace function)"""
         values = self.shape_coefficients[0]
-        return self.between_traces(np.reshape(factors, (-1, 1, 1)) * (values.T @ self._masses @ values))
+        return values.T @ self._masses[facets] @ values
 
-    def trace_stiffness(self, factors: Array | float = 1.0) -> sp.csr_array:
-        """The Laplace–Beltrami matrix, with a factor on each facet."""
-        return self.between_traces(np.reshape(factors, (-1, 1, 1)) * self._stiffnesses)
-
-    @functools.cached_property
-    def _stiffnesses(self) -> Array:
+    def trace_stiffnesses(self, facets: Array) -> Array:
+        """(facet, trace function, trace function) of the Laplace–Beltrami operator."""
         dim = self.boundary.dim - 1
         points, weights = self._mass_rule if self.charts.curved else gauss(dim, 2 * self.trace_degree - 2)
         slopes = simplex.hierarchical_lagrange(dim, self.trace_degree, points)[1:]
         products = np.einsum("p,apk,bpl->pabkl", weights, slopes, slopes).reshape(-1, self.trace_width**2)
-        blocks = []
-        for part in chunks(len(self.boundary), _POINTS_PER_CHUNK // len(weights)):
-            at = Samples(self, np.arange(part.start, part.stop), points)
+        blocks = np.empty((len(facets), self.trace_width**2))
+        for part in chunks(len(facets), _POINTS_PER_CHUNK // len(weights)):
+            at = Samples(self, facets[part], points)
             metric = np.einsum("fpai,fpbi->fpab", at.turned, at.turned) / at.densities[:, :, None, None]
-            blocks.append(
-                np.broadcast_to(metric, (len(metric), len(weights), dim, dim)).reshape(len(metric), -1) @ products
-            )
-        return np.vstack(blocks).reshape(-1, self.trace_width, self.trace_width)
+            metric = np.broadcast_to(metric, (len(metric), len(weights), dim, dim))
+            blocks[part] = metric.reshape(len(metric), -1) @ products
+        return blocks.reshape(-1, self.trace_width, self.trace_width)
 
     def constant_trace(self) -> Array:
         return (np.arange(self.trace_size) < len(self.boundary.points)).astype(float)

@@ -5,29 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..support.arrays import Array, offsets
+from ..support.arrays import Array
 from ..support.errors import SolveError
-from ..support.native import library
 from ..support.parallel import together
 from .discretisation import Discretisation
+from .linear.accumulate import BlockSum
 from .linear.matrix import NodeRows
-
-
-class _Sum:
-    """A sum of symmetric blocks on the unknowns `indices`, from a column on."""
-
-    def __init__(self, indices: list[Array], size: int, first_column: int) -> None:
-        self._code, self._first_column = library("coupling/accumulate.c"), first_column
-        starts = offsets(np.concatenate([np.full(len(each), each.shape[1]) for each in indices]))
-        cells = self._code.cell_lists(size, len(starts) - 1, starts, np.concatenate([each.ravel() for each in indices]))
-        lengths = np.empty(size, dtype=np.int32)
-        self._code.find_pattern(cells, first_column, lengths, None)
-        firsts = np.flatnonzero(lengths >= 0)
-        self.rows = NodeRows(np.append(firsts, size), offsets(lengths[firsts]))
-        self._code.find_pattern(cells, first_column, lengths, self.rows.columns)
-
-    def add(self, indices: Array, blocks: Array) -> None:
-        self._code.add_blocks(self.rows.for_c, self._first_column, *indices.shape, indices, blocks)
 
 
 @dataclass
@@ -56,8 +39,8 @@ def assemble(space: Discretisation, watched: Array) -> Assembly:
     loads = [np.empty(indices.shape) for indices in numbering.indices]
     consumption, from_source = [sp.coo_array((len(watched), size))], np.zeros(len(watched))
     with together(numbering.comm):
-        inner = _Sum([np.where(each < split, each, -1) for each in numbering.indices], split, 0)
-        edge = _Sum([each[rows] for each, rows in zip(numbering.indices, touching, strict=True)], size, split)
+        inner = BlockSum([np.where(each < split, each, -1) for each in numbering.indices], split, 0)
+        edge = BlockSum([each[rows] for each, rows in zip(numbering.indices, touching, strict=True)], size, split)
         for number, (block, kernel) in enumerate(zip(space.grid.blocks, space.kernels, strict=True)):
             regions, medium = model.cell_regions[block.parents], model.medium(block.parents)
             for rows, (matrices, load, integrals) in kernel.condense(space.method.beta * medium.conductance):

@@ -1,4 +1,4 @@
-"""Factors of a matrix that is a sum over the ranks: our own on each rank, or a distributed one by MUMPS."""
+"""Factors of a matrix that is a sum over the ranks: our own for a few ranks, or that of MUMPS."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..support.arrays import Array, chunks
 from ..support.errors import SolveError
-from ..support.parallel import together, total
+from ..support.parallel import together
 from .linear.cholesky import SHIFT, Cholesky
-from .linear.matrix import Matrix, NodeRows, check_entries
+from .linear.matrix import Matrix, check_entries
 from .linear.sharing import Spread, added
+from .linear.substructures import Cut, Substructures
 from .petsc_options import PREFIX, destroyed_by, has_options, petsc_options
 
 type Inverse = Callable[[Array], Array]  # from a summand to the local vector
@@ -24,7 +24,7 @@ _MINIMUM_FILL, _METIS = 2, 5
 _SEQUENTIAL, _PARALLEL = 1, 2
 _LARGE = {2: 2_000_000, 3: 300_000}  # unknowns
 _ENTRIES_PER_CHUNK = 1 << 21
-_REPEATED_UP_TO = {"ranks": 4, "entries": 40_000_000}
+_OWN_UP_TO = {"ranks": 8, "entries": 100_000_000}  # on the cut
 
 # The values of INFOG(1), by the error diagnostics of MUMPS
 _WORKSPACE_TOO_SMALL = (-8, -9, -11, -12, -14, -15, -17, -20)
@@ -43,12 +43,14 @@ _FAILURES = {
 def symmetric_inverse(matrix: Matrix, spread: Spread, dim: int, stack: ExitStack, redundant: bool = False) -> Inverse:
     """For a quasi-definite matrix, whose basis may be `redundant`. Collective.
 
-    Our factorisation is about three times as fast as that of MUMPS, so a few ranks do better to repeat it.
+    Ours is about three times as fast as that of MUMPS, but all ranks repeat its part on the cut between them.
     """
     comm = spread.comm
-    few = comm.size <= _REPEATED_UP_TO["ranks"] and comm.allreduce(matrix.entries) <= _REPEATED_UP_TO["entries"]
-    if not has_options(SPARSE) and (comm.size == 1 or few):
-        return _repeated(matrix, spread, redundant)
+    if not has_options(SPARSE):
+        if comm.size == 1:
+            return Cholesky(matrix, redundant)
+        if comm.size <= _OWN_UP_TO["ranks"] and (cut := Cut(matrix, spread)).entries <= _OWN_UP_TO["entries"]:
+            return Substructures(matrix, cut, redundant)
     alone, large = comm.size == 1, spread.size >= _LARGE[dim]
     options = {
         "pc_type": "cholesky",
@@ -67,21 +69,6 @@ def symmetric_inverse(matrix: Matrix, spread: Spread, dim: int, stack: ExitStack
 def general_inverse(matrix: Matrix, spread: Spread, stack: ExitStack) -> Inverse:
     options = {"pc_type": "lu", "mat_mumps_icntl_14": 50}
     return _by_petsc(destroyed_by(stack, _for_petsc(matrix, spread, "aij")), spread, "", options, stack)
-
-
-def _repeated(matrix: Matrix, spread: Spread, redundant: bool) -> Inverse:
-    comm, numbers = spread.comm, spread.numbers
-    if comm.size > 1:
-        part, labels = matrix.take(np.arange(matrix.size)).tocoo(), np.zeros(spread.size, dtype=np.int32)
-        labels[numbers] = np.diff(matrix.labels, prepend=-1) != 0
-        own = sp.csr_array((part.data, (numbers[part.row], numbers[part.col])), shape=(spread.size,) * 2)
-        first, *others = comm.allgather(own)
-        matrix = Matrix(NodeRows.empty(), sum(others, first), np.cumsum(total(comm, labels, MPI.MAX)))
-    with together(comm):
-        factor = Cholesky(matrix, redundant)
-    if comm.size == 1:
-        return factor
-    return lambda summand: factor(total(comm, np.bincount(numbers, summand, spread.size)))[numbers]
 
 
 def _for_petsc(matrix: Matrix, spread: Spread, kind: str) -> PETSc.Mat:

@@ -94,7 +94,10 @@ def solve_with_far_field(system: BlockSystem, solve: Solver) -> Unknowns:
     # Rough solves give c to half the digits, and then its second correction needs no more than those either. Narrow
     # gaps have slow modes, which rough solves miss and each further one would have to find again. The level of a
     # conductor is one too.
-    unit_load, rough = _Load(system, 1.0, with_source=False), not (is_thin(spaces.boundary) or system.balances.needed)
+    unit_load, rough = (
+        _Load(system, 1.0, with_source=False),
+        not (is_thin(system.comm, spaces.boundary) or system.balances.needed),
+    )
     rows, per_c = (solve(each.right_hand_side(), roughly=rough) for each in (load, unit_load))
     change = correction(rows, per_c)
     if rough:

@@ -20,7 +20,7 @@ from .linear.sharing import Spread
 from .linear.smoother import Smoother
 from .linear.transfer import Transfer
 from .smooth_fields import BLOCK_WIDTH, smooth_fields
-from .system import BlockSystem, with_exterior
+from .system import BlockSystem
 from .vertices import Vertices
 
 _FEW_NODES = 100  # on each rank
@@ -40,12 +40,12 @@ class Multilevel:
     def __init__(self, system: BlockSystem, stack: ExitStack) -> None:
         self._numbering, self._levels = system.numbering, list[_Level]()
         vertices, stand_in = Vertices(system.space), system.stand_in
-        self._stand_in = stand_in[: system.numbering.outer_size]
+        self._stand_in = stand_in.matrix[: system.numbering.outer_size]
         patches, strip = vertices.patches(), vertices.of_facets(_hard_facets(system))
         carried = strip @ patches
         carried[system.numbering.local_size :] = True
         matrix, spread = self._coarsen(system, vertices, carried)
-        coarsest = with_exterior(matrix, spread, stand_in, system.numbering.outer_size)
+        coarsest = stand_in.added_to(matrix, spread)
         self._coarsest = symmetric_inverse(*coarsest, system.space.grid.dim, stack, redundant=matrix.inner.size > 0)
         del matrix, coarsest
         self._set_smoother(system, vertices, patches[~strip], vertices.spread.numbers[~strip])
@@ -72,7 +72,7 @@ class Multilevel:
         numbering, split, held = self._numbering, self._numbering.local_size, vertices.of_unknowns[:, 0] >= 0
         holders = numbering.from_rows(numbering.to_rows(1.0 * held))
         self._shares = held[split:] / holders[split:]
-        self._local_exterior = self._stand_in.diagonal()
+        self._local_exterior = total(system.comm, self._stand_in.diagonal())
         self._local_exterior[system.exterior.spaces.trace_size :] *= _FLUX_STIFFENING
         patches.data[np.isin(patches.indices, split + system.exterior.carriers)] = False  # a hole's constant is global
         patches.eliminate_zeros()
@@ -87,14 +87,14 @@ class Multilevel:
         self._transfer.add_prolonged(coarse, x)
 
         # Low frequencies on Γ are right now, so patches may take the exterior's response to their changes as local.
-        b[split:] = self._shares * (total(numbering.comm, b[split:]) - exterior + self._local_exterior * x[split:])
+        b[split:] = self._shares * (total(numbering.comm, b[split:] - exterior) + self._local_exterior * x[split:])
         self._smoother.sweep(b, x)
         self._smoother.sweep(b, x, backwards=True)
         x[split:] = total(numbering.comm, self._shares * x[split:])
         return numbering.own_rows(x)
 
     def _cycle(self, depth: int, b: Array) -> tuple[Array, Array]:
-        """From a summand: the solution on a level, and the stand-in's product with its outer block."""
+        """From a summand: the solution on a level, and a summand of the stand-in's product with its outer block."""
         outer_size, with_auxiliary = self._stand_in.shape
         if depth == len(self._levels):
             whole = self._coarsest(np.pad(b, (0, with_auxiliary - outer_size)))
@@ -145,8 +145,8 @@ def _hard_facets(system: BlockSystem) -> Array:
     if boundary.dim == 2:
         return np.ones(len(boundary), dtype=bool)
     means = spaces.trace_size + spaces.flux_width * np.arange(len(boundary))
-    single = abs(system.stand_in[means][:, means])
-    hard = single.sum(axis=1) > (1 + _FACING) * single.diagonal()
+    single = abs(system.stand_in.matrix[means][:, means])
+    hard = total(system.comm, single.sum(axis=1) - (1 + _FACING) * single.diagonal()) > 0
     hard |= 2 * boundary.areas < _THIN * simplex.edge_lengths(boundary.corners).max(axis=1) ** 2
     owned = space.places.owned
     corners = space.grid.table.corners[owned.cell] / boundary.unit

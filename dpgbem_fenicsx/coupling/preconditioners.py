@@ -9,7 +9,7 @@ from ..support.arrays import Array
 from .factorisation import SPARSE, Inverse, general_inverse, symmetric_inverse
 from .multilevel import Multilevel, mostly_carried
 from .petsc_options import has_options
-from .system import BlockSystem, with_exterior
+from .system import BlockSystem
 
 type Operator = Callable[[Array], Array]
 
@@ -36,7 +36,7 @@ def exact_factor(system: BlockSystem, stack: ExitStack) -> Operator:
 
 def sparse_factor(system: BlockSystem, stack: ExitStack) -> Operator:
     """Of the interior together with the exterior's stand-in."""
-    matrix, spread = with_exterior(system.interior, system.spread, system.stand_in, system.numbering.outer_size)
+    matrix, spread = system.stand_in.added_to(system.interior, system.spread)
     inverse, auxiliary = (
         symmetric_inverse(matrix, spread, system.space.grid.dim, stack),
         matrix.size - system.interior.size,

@@ -26,6 +26,7 @@ from ..bem.spaces import BoundarySpaces, block_diagonal
 from ..geometry import simplex
 from ..geometry.quadrature import gauss
 from ..support.arrays import Array
+from ..support.parallel import Comm, even_share, together
 from .exterior_block import ExteriorBlock
 
 _STEP = 2.8  # in log t; the rule then errs by 6 %
@@ -40,31 +41,39 @@ _THIN = 0.2013  # a facet's width over the root of twice its area, so an aspect 
 
 
 class StandIn(NamedTuple):
-    """The symmetric matrix [[outer, link], [linkᵀ, auxiliary]]. There may be no auxiliary unknowns."""
+    """A symmetric summand of [[outer, link], [linkᵀ, auxiliary]]. There may be no auxiliary unknowns.
+
+    Attributes:
+        names: Ascending numbers for the auxiliary unknowns, on which the ranks agree.
+    """
 
     outer: sp.csr_array
     link: sp.csr_array
     auxiliary: sp.csr_array
+    names: Array
 
 
-def stand_in(block: ExteriorBlock) -> StandIn:
-    """The same on all ranks. Collective."""
-    spaces, calderon = block.spaces, block.calderon
+def stand_in(block: ExteriorBlock, facets: Array) -> StandIn:
+    """This rank's part, where the ranks share out the facets. Collective."""
+    spaces, calderon, comm = block.spaces, block.calderon, block.calderon.comm
     size = spaces.trace_size + spaces.flux_size
-    if (size <= _MOST_EXACT and calderon.is_dense) or (size <= _MOST_EXACT_IF_THIN and is_thin(spaces.boundary)):
-        dense = (
-            block if calderon.is_dense else ExteriorBlock(Calderon(calderon.comm, spaces, compress=False), block.apart)
-        )
-        matrix = dense.dense_rows(slice(0, size))
-        return StandIn(sp.csr_array((matrix + matrix.T) / 2), sp.csr_array((size, 0)), sp.csr_array((0, 0)))
-    return by_scales(spaces)
+    if (size <= _MOST_EXACT and calderon.is_dense) or (size <= _MOST_EXACT_IF_THIN and is_thin(comm, spaces.boundary)):
+        dense = block if calderon.is_dense else ExteriorBlock(Calderon(comm, spaces, compress=False), block.apart)
+        share, matrix = even_share(comm, size), np.zeros((size, size))
+        matrix[share] = dense.dense_rows(share)
+        nothing = sp.csr_array((size, 0)), sp.csr_array((0, 0)), np.zeros(0, dtype=np.int64)
+        return StandIn(sp.csr_array((matrix + matrix.T) / 2), *nothing)
+    with together(comm):
+        return by_scales(spaces, np.sort(facets))
 
 
-def is_thin(boundary: Boundary) -> bool:
-    """Whether any facet is much narrower than it is long, or much closer to an opposite one."""
-    limits = _THIN * boundary.sizes
-    gaps = find_gaps(boundary, gauss(boundary.dim - 1, 1).points, limits.max())
-    return bool((_facet_widths(boundary) < limits).any() or (gaps.distances[:, 0] < limits[gaps.facets]).any())
+def is_thin(comm: Comm, boundary: Boundary) -> bool:
+    """Whether any facet is much narrower than it is long, or much closer to an opposite one. Collective."""
+    limits, mine = _THIN * boundary.sizes, np.arange(len(boundary))[even_share(comm, len(boundary))]
+    if (_facet_widths(boundary) < limits).any():
+        return True
+    gaps = find_gaps(boundary, gauss(boundary.dim - 1, 1).points, limits.max(), mine)
+    return comm.allreduce(bool((gaps.distances[:, 0] < limits[gaps.facets]).any()), max)
 
 
 def _facet_widths(boundary: Boundary) -> Array:
@@ -74,60 +83,91 @@ def _facet_widths(boundary: Boundary) -> Array:
     return 2 * boundary.areas / simplex.edge_lengths(boundary.corners).max(axis=1)
 
 
-def by_scales(spaces: BoundarySpaces) -> StandIn:
-    """The stand-in for [[W, Mᵀ/2], [M/2, V]]."""
-    boundary, mixed = spaces.boundary, spaces.mixed_mass
-    extent = boundary.extent
-    sheet = _Sheet(spaces, _WIDEST_GAP * extent)
+def by_scales(spaces: BoundarySpaces, facets: Array) -> StandIn:
+    """What some ascending facets add to the stand-in for [[W, Mᵀ/2], [M/2, V]]."""
+    boundary, extent, part = spaces.boundary, spaces.boundary.extent, _Part(spaces, facets)
+    sheet = _Sheet(spaces, facets, _WIDEST_GAP * extent)
     # Each facet takes part in the scales that it resolves.
     thickness = _facet_widths(boundary) / spaces.trace_degree
     lowest, highest = 2 / extent, np.maximum(_FINEST / thickness, 2.1 / extent)
     shifts = lowest * np.exp(_STEP * np.arange(math.ceil(math.log(highest.max() / lowest) / _STEP)))
+    thickness, highest = thickness[facets], highest[facets]
 
     # A little mass takes the place of the rank-one terms, and so is absent on holes.
-    solid = (boundary.enclosed > 0)[boundary.components] * (1 - sheet.part(lowest))
-    lumped = spaces.trace_mass(0.2 * lowest * solid).diagonal()
-    hypersingular = sp.diags_array(spaces.constant_trace() * lumped).tocsr()
+    solid = (boundary.enclosed > 0)[boundary.components[facets]] * (1 - sheet.part(lowest))
+    hypersingular = sp.diags_array(spaces.constant_trace() * part.mass(0.2 * lowest * solid).diagonal()).tocsr()
     # On the finer scales z = g.
     finer = lowest * np.exp(_STEP * np.arange(len(shifts) + 8))
-    hypersingular += spaces.trace_stiffness(
-        sum(_STEP / np.pi / t * (t >= highest) * (1 - sheet.part(t)) for t in finer)
-    )
+    hypersingular += part.stiffness(sum(_STEP / np.pi / t * (t >= highest) * (1 - sheet.part(t)) for t in finer))
     of_traces, of_fluxes = [], []  # for each block of auxiliary unknowns, its link and its matrix
     for t in shifts:
         weights, merged = _STEP / np.pi * t * (t < highest), sheet.part(t)
-        mass = spaces.trace_mass(weights * (1 - merged))
+        mass = part.mass(weights * (1 - merged))
         hypersingular += mass
-        of_traces.append((-mass, mass + spaces.trace_stiffness(weights * (1 - merged) / t**2)))
+        of_traces.append((-mass, mass + part.stiffness(weights * (1 - merged) / t**2)))
 
         carried = weights * merged * (merged > 0.05) * sheet.shares
-        if carried.any():
-            points = sheet.weighted(carried)
-            hypersingular += sheet.difference.T @ points @ sheet.difference
-            shifted = sheet.traces.T @ points @ sheet.traces + spaces.trace_stiffness(carried / t**2)
-            of_traces.append((-sheet.difference.T @ points @ sheet.traces, shifted))
+        points = sheet.weighted(carried)
+        hypersingular += sheet.difference.T @ points @ sheet.difference
+        shifted = sheet.traces.T @ points @ sheet.traces + part.stiffness(carried / t**2)
+        of_traces.append((-sheet.difference.T @ points @ sheet.traces, shifted))
 
-        link = sp.diags_array(np.repeat(weights, spaces.flux_width)) @ mixed
-        link += sheet.moved.T @ sheet.weighted(weights * merged) @ sheet.traces
-        of_fluxes.append((link, -spaces.trace_mass(weights * t**2) - spaces.trace_stiffness(weights)))
+        link = part.mixed_mass(weights) + sheet.moved.T @ sheet.weighted(weights * merged) @ sheet.traces
+        of_fluxes.append((link, -part.mass(weights * t**2) - part.stiffness(weights)))
 
     # Continuous auxiliary unknowns miss the jumps of a flux. On those, V is local. Opposite fluxes leave δ/2.
     local, merged = _LOCAL * thickness, sheet.part(1 / thickness)
-    single = block_diagonal(spaces.flux_masses * (local * (1 - merged) + merged * sheet.widths / 2)[:, None, None])
+    single = part.flux_mass(local * (1 - merged) + merged * sheet.widths / 2)
     single += sheet.sum.T @ sheet.weighted(local * merged * sheet.shares) @ sheet.sum
 
-    outer = sp.block_array([[hypersingular, mixed.T / 2], [mixed / 2, single]], format="csr")
-    link = sp.block_diag([sp.hstack([link for link, _ in each]) for each in (of_traces, of_fluxes)], format="csr")
-    auxiliary = sp.block_diag([matrix for _, matrix in of_traces + of_fluxes], format="csr")
-    used = np.flatnonzero(auxiliary.diagonal())
-    parts = StandIn(outer, link[:, used], auxiliary[used][:, used])
-    for each in parts:
+    half = part.mixed_mass(np.full(len(facets), 0.5))
+    outer = sp.block_array([[hypersingular, half.T], [half, single]], format="csr")
+    used = [[np.flatnonzero(matrix.diagonal()) for _, matrix in each] for each in (of_traces, of_fluxes)]
+    links, matrices, names = [], [], []
+    for blocks, columns in zip((of_traces, of_fluxes), used, strict=True):
+        links.append(sp.hstack([sp.csr_array(link)[:, own] for (link, _), own in zip(blocks, columns, strict=True)]))
+        for (_, matrix), own in zip(blocks, columns, strict=True):
+            names.append(len(matrices) * spaces.trace_size + own)
+            matrices.append(sp.csr_array(matrix)[own][:, own])
+    result = StandIn(outer, *(sp.block_diag(each, format="csr") for each in (links, matrices)), np.concatenate(names))
+    for each in (result.outer, result.link, result.auxiliary):
         each.eliminate_zeros()
-    return parts
+    return result
+
+
+class _Part:
+    """Matrices on the whole boundary spaces, summed over some facets with a factor on each."""
+
+    def __init__(self, spaces: BoundarySpaces, facets: Array) -> None:
+        self._spaces, self._facets = spaces, facets
+        self._masses, self._stiffnesses = spaces.trace_masses(facets), spaces.trace_stiffnesses(facets)
+        self._fluxes = (facets[:, None] * spaces.flux_width + np.arange(spaces.flux_width)).ravel()
+
+    def mass(self, factors: Array) -> sp.csr_array:
+        return self._between_traces(self._masses, factors)
+
+    def stiffness(self, factors: Array) -> sp.csr_array:
+        return self._between_traces(self._stiffnesses, factors)
+
+    def _between_traces(self, blocks: Array, factors: Array) -> sp.csr_array:
+        used = np.flatnonzero(factors)
+        return self._spaces.between_traces(factors[used, None, None] * blocks[used], self._facets[used])
+
+    def mixed_mass(self, factors: Array) -> sp.csr_array:
+        own = self._spaces.mixed_mass[self._fluxes].tocoo()
+        return self._for_fluxes(own, factors, own.col, self._spaces.trace_size)
+
+    def flux_mass(self, factors: Array) -> sp.csr_array:
+        own = block_diagonal(self._spaces.flux_masses[self._facets]).tocoo()
+        return self._for_fluxes(own, factors, self._fluxes[own.col], self._spaces.flux_size)
+
+    def _for_fluxes(self, own: sp.coo_array, factors: Array, columns: Array, width: int) -> sp.csr_array:
+        values = own.data * factors[own.row // self._spaces.flux_width]
+        return sp.csr_array((values, (self._fluxes[own.row], columns)), shape=(self._spaces.flux_size, width))
 
 
 class _Sheet:
-    """Traces and fluxes at the quadrature points of the facets that face others, as sparse matrices.
+    """Traces and fluxes at the quadrature points of some facets, where they face others, as sparse matrices.
 
     Attributes:
         widths: For each facet the width δ of its gap, or zero if it has none.
@@ -138,20 +178,23 @@ class _Sheet:
         moved: The facet's share of that sum, minus its own φ.
     """
 
-    def __init__(self, spaces: BoundarySpaces, reach: float) -> None:
+    def __init__(self, spaces: BoundarySpaces, facets: Array, reach: float) -> None:
         boundary = spaces.boundary
         points, weights = gauss(boundary.dim - 1, 2 * spaces.trace_degree + _OVERSAMPLING[boundary.dim])
-        gaps = find_gaps(boundary, points, reach)
-        self._facets, self._weights = gaps.facets, boundary.mapping.take(gaps.facets).densities(points) * weights
-        self.widths, self.shares = np.zeros((2, len(boundary)))
-        self.widths[gaps.facets] = gaps.distances @ weights
-        self.shares[gaps.facets] = 1 / (1 + boundary.areas[gaps.facets] * (1 / boundary.areas[gaps.partners] @ weights))
+        gaps = find_gaps(boundary, points, reach, facets)
+        self._facing = np.searchsorted(facets, gaps.facets)
+        self._weights = boundary.mapping.take(gaps.facets).densities(points) * weights
+        self.widths, self.shares = np.zeros((2, len(facets)))
+        self.widths[self._facing] = gaps.distances @ weights
+        self.shares[self._facing] = 1 / (
+            1 + boundary.areas[gaps.facets] * (1 / boundary.areas[gaps.partners] @ weights)
+        )
 
         own = np.repeat(gaps.facets, len(weights))
         self.traces, fluxes = _values(spaces, own, np.tile(points, (len(gaps.facets), 1)))
         other_traces, other_fluxes = _values(spaces, gaps.partners.ravel(), gaps.places.reshape(-1, boundary.dim))
         self.difference, self.sum = self.traces - other_traces, fluxes + other_fluxes
-        self.moved = sp.diags_array(self.shares[own]) @ self.sum - fluxes
+        self.moved = sp.diags_array(np.repeat(self.shares[self._facing], len(weights))) @ self.sum - fluxes
 
     def part(self, t: Array | float) -> Array:
         """θ for each facet."""
@@ -159,7 +202,7 @@ class _Sheet:
 
     def weighted(self, factors: Array) -> sp.dia_array:
         """The quadrature weights, times a factor for each facet."""
-        return sp.diags_array((self._weights * factors[self._facets, None]).ravel())
+        return sp.diags_array((self._weights * factors[self._facing, None]).ravel())
 
 
 def _values(spaces: BoundarySpaces, facets: Array, places: Array) -> tuple[sp.csr_array, sp.csr_array]:

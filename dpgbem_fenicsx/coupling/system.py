@@ -1,12 +1,13 @@
 """The coupled system, scaled to a diagonal of about one."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..support.arrays import Array
-from ..support.parallel import even_share, total
+from ..support.parallel import total
 from .assembly import Assembly
 from .balance import Balances
 from .discretisation import Discretisation
@@ -14,6 +15,18 @@ from .exterior_block import ExteriorBlock
 from .linear.matrix import Matrix
 from .linear.sharing import Spread
 from .stand_in import stand_in
+
+
+class ScaledStandIn(NamedTuple):
+    """A summand on the outer block, and then on this rank's `auxiliary` unknowns."""
+
+    matrix: sp.csr_array
+    auxiliary: Spread
+
+    def added_to(self, interior: Matrix, spread: Spread) -> tuple[Matrix, Spread]:
+        """For a matrix that ends with the outer block."""
+        first = interior.size + len(self.auxiliary.numbers) - self.matrix.shape[0]
+        return interior.plus(self.matrix, first), spread.followed_by(self.auxiliary)
 
 
 class BlockSystem:
@@ -128,13 +141,14 @@ class BlockSystem:
         return self.interior.plus(_at_rows(rows, self.share), self.numbering.local_size)
 
     @functools.cached_property
-    def stand_in(self) -> sp.csr_array:
-        """The exterior's scaled stand-in, on the outer block and then on auxiliary unknowns. Collective."""
-        outer, link, auxiliary = stand_in(self.exterior)
+    def stand_in(self) -> ScaledStandIn:
+        """The exterior's scaled stand-in on this rank's facets. Collective."""
+        outer, link, auxiliary, names = stand_in(self.exterior, self.space.places.owned.index)
         whole = sp.block_array([[outer, link], [link.T, auxiliary]], format="csr")
-        return _scaled(
-            whole, np.concatenate([self.exterior.others * self._outer_scale, abs(auxiliary.diagonal()) ** -0.5])
-        )
+        spread = Spread.renumbered(self.comm, names)
+        diagonal = abs(spread.summed(auxiliary.diagonal()))
+        scale = np.concatenate([self.exterior.others * self._outer_scale, diagonal**-0.5])
+        return ScaledStandIn(_scaled(whole, scale), spread)
 
     def right_hand_side(self, inside: Array, outside: Array, normal: Array, with_source: bool) -> Array:
         """This rank's rows, if the outer unknowns lack `inside` for the cells and `outside` for the Cauchy data.
@@ -148,13 +162,6 @@ class BlockSystem:
         if outside.any():
             self._add_exterior(rows, -outside)
         return rows
-
-
-def with_exterior(interior: Matrix, spread: Spread, exterior: sp.csr_array, outer_size: int) -> tuple[Matrix, Spread]:
-    """The sum of a matrix that ends with the outer block, and of the stand-in, whose rows the ranks share out."""
-    share = even_share(spread.comm, exterior.shape[0])
-    matrix = interior.plus(_at_rows(exterior[share], share), interior.size - outer_size)
-    return matrix, spread.extended(exterior.shape[0] - outer_size)
 
 
 def _at_rows(part: sp.csr_array, rows: slice) -> sp.csr_array:

@@ -14,7 +14,7 @@ enum { DONE, NO_MEMORY, NEEDS_DOUBLE };
 
 /* One allocation: this, the fronts, the members, the later members, and the columns of L from their diagonals down.
  * In place of its diagonal stands that of S L⁻¹. */
-typedef struct { int64_t entries, values_offset; int32_t size, count, in_double; front fronts[]; } factor;
+typedef struct { int64_t entries, values_offset, later_count; int32_t size, kept, count, in_double; front fronts[]; } factor;
 
 static int32_t *members_of(const factor *f) { return (int32_t *)(f->fronts + f->count); }
 static void *values_of(const factor *f) { return (char *)f + f->values_offset; }
@@ -135,7 +135,22 @@ static int64_t pack(const dense *d, int64_t first, int64_t end, void *target, in
     return count;
 }
 
-static int fill_factor(const blas *call, const scope *s, const tree *t, double shift, factor *f)
+/* The kept members' part of the matrix, plus what the roots of the tree have left. */
+static void take_complement(const scope *s, const tree *t, const dense *d, const remainder_ *roots, int64_t count,
+                            const double *stack, int32_t *place, int32_t *rows)
+{
+    for (int32_t k = 0; k < d->size; k++)
+        place[t->size - d->size + k] = k;
+    load_columns(s, t->members + t->size - d->size, d->size, place, d);
+    for (const remainder_ *r = roots; r < roots + count; r++)
+        add_remainder(d, r, stack + r->start, place, rows);
+    for (int64_t first = 0; first < d->size; first += 16)
+        for (int64_t i = first + 1; i < d->size; i++)
+            for (int64_t j = first; j < first + 16 && j < i; j++)
+                d->values[i * d->size + j] = d->values[j * d->size + i];
+}
+
+static int fill_factor(const blas *call, const scope *s, const tree *t, const settings *how, factor *f)
 {
     remainder_ *waiting = malloc((t->count + 1) * sizeof *waiting);
     if (!waiting)
@@ -148,7 +163,7 @@ static int fill_factor(const blas *call, const scope *s, const tree *t, double s
         deepest = waiting[depth].start > deepest ? waiting[depth].start : deepest;
         widest = own->pivots + own->below > widest ? own->pivots + own->below : widest;
     }
-    double *stack = large_alloc((deepest + widest * (widest + 1)) * sizeof *stack);
+    double *stack = large_alloc((deepest + widest * (widest + 1) + t->kept) * sizeof *stack);
     int32_t *place = malloc((t->size + widest) * sizeof *place), *rows = place + t->size;
     int status = stack && place ? DONE : NO_MEMORY;
     if (place)
@@ -157,10 +172,12 @@ static int fill_factor(const blas *call, const scope *s, const tree *t, double s
     const int32_t *later = t->later;
     int64_t first = depth = 0, stored = 0;
     for (const front *own = t->fronts; own < t->fronts + t->count && status == DONE; own++) {
-        dense d = {call, own->pivots + own->below, stack + deepest + widest, stack + deepest, shift, 0};
+        dense d = {call, own->pivots + own->below, stack + deepest + widest, stack + deepest, how->shift, 0};
         for (int32_t k = 0; k < d.size; k++)
             place[k < own->pivots ? first + k : later[k - own->pivots]] = k;
         load_columns(s, t->members + first, own->pivots, place, &d);
+        for (int32_t k = 0; k < own->pivots && how->diagonal; k++)
+            d.diagonal[k] = how->diagonal[t->members[first + k]];
         for (int32_t c = 0; c < own->children; c++, depth--)
             add_remainder(&d, waiting + depth - 1, stack + waiting[depth - 1].start, place, rows);
 
@@ -175,6 +192,10 @@ static int fill_factor(const blas *call, const scope *s, const tree *t, double s
         for (int32_t k = 0; k < d.size; k++)
             place[k < own->pivots ? first + k : later[k - own->pivots]] = -1;
         first += own->pivots, later += own->below;
+    }
+    if (t->kept && status == DONE) {
+        const dense d = {call, t->kept, how->complement, stack + deepest, how->shift, 0};
+        take_complement(s, t, &d, waiting, depth, stack, place, rows);
     }
     free(waiting);
     free(stack);
@@ -191,7 +212,7 @@ static factor *new_factor(const tree *t, int in_double)
     const int64_t offset = (sizeof(factor) + t->count * sizeof(front) + (t->size + t->later_count) * 4 + 7) / 8 * 8;
     factor *f = large_alloc(offset + entries * (in_double ? sizeof(double) : sizeof(float)));
     if (f) {
-        *f = (factor){entries, offset, t->size, t->count, in_double};
+        *f = (factor){entries, offset, t->later_count, t->size, t->kept, t->count, in_double};
         memcpy(f->fronts, t->fronts, t->count * sizeof(front));
         memcpy(members_of(f), t->members, t->size * sizeof(int32_t));
         memcpy(members_of(f) + t->size, t->later, t->later_count * sizeof(int32_t));
@@ -201,11 +222,11 @@ static factor *new_factor(const tree *t, int in_double)
 
 static factor *factor_patch(const blas *call, const scope *s, int64_t size, const int32_t *members, const settings *how)
 {
-    tree t = {.size = size, .members = malloc(size * sizeof *members)};
+    tree t = {.size = size, .kept = how->kept, .members = malloc(size * sizeof *members)};
     factor *f = NULL;
     if (t.members && memcpy(t.members, members, size * sizeof *members) && !analyse(s, &t, how->ordered))
         for (int in_double = how->in_double, status = NEEDS_DOUBLE; status == NEEDS_DOUBLE; in_double = 1) {
-            status = (f = new_factor(&t, in_double)) ? fill_factor(call, s, &t, how->shift, f) : NO_MEMORY;
+            status = (f = new_factor(&t, in_double)) ? fill_factor(call, s, &t, how, f) : NO_MEMORY;
             if (status != DONE)
                 free(f), f = NULL;
         }
@@ -232,10 +253,12 @@ int factor_patches(const blas *call, const matrix *m, const int32_t *labels, con
 }
 
 #define STORED float
-#define SUBSTITUTE substitute_single
+#define DOWN down_in_single
+#define UP up_in_single
 #include "substitution.h"
 #define STORED double
-#define SUBSTITUTE substitute_double
+#define DOWN down_in_double
+#define UP up_in_double
 #include "substitution.h"
 
 int sweep(const matrix *m, const patches *p, _Bool backwards, const double *b, double *x)
@@ -251,16 +274,34 @@ int sweep(const matrix *m, const patches *p, _Bool backwards, const double *b, d
                 return 1;
         }
         const int32_t *members = members_of(f);
-        if (m)
-            row_products(m, f->size, members, x, change);
+        row_products(m, f->size, members, x, change);
         for (int64_t i = 0; i < f->size; i++)
-            change[i] = b[members[i]] - (m ? change[i] : 0);
-        (f->in_double ? substitute_double : substitute_single)(f, change, change + f->size);
+            change[i] = b[members[i]] - change[i];
+        (f->in_double ? down_in_double : down_in_single)(f, change, change + f->size);
+        (f->in_double ? up_in_double : up_in_single)(f, change, change + f->size);
         for (int64_t i = 0; i < f->size; i++)
-            x[members[i]] = change[i] + (m ? x[members[i]] : 0);
+            x[members[i]] += change[i];
     }
     free(change);
     return 0;
+}
+
+void solve_down(const patches *p, const double *b, double *work)
+{
+    const factor *f = (const factor *)p->factors[0];
+    for (int64_t i = 0; f && i < f->size; i++)
+        work[i] = b[members_of(f)[i]];
+    if (f)
+        (f->in_double ? down_in_double : down_in_single)(f, work, work + f->size);
+}
+
+void solve_up(const patches *p, double *work, double *x)
+{
+    const factor *f = (const factor *)p->factors[0];
+    if (f)
+        (f->in_double ? up_in_double : up_in_single)(f, work, work + f->size);
+    for (int64_t i = 0; f && i < f->size; i++)
+        x[members_of(f)[i]] = work[i];
 }
 
 int64_t stored_entries(const patches *p)

@@ -1,12 +1,14 @@
-"""Sparse Cholesky factors on one rank: of many patches, or of a whole matrix."""
+"""Sparse Cholesky factors on one rank: of many patches, of a whole matrix, or of a part of it."""
 
 import weakref
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ...support.arrays import Array, offsets, ranges
+from ...support.arrays import Array, ranges
 from ...support.native import library
 from .matrix import Matrix
 
@@ -14,50 +16,88 @@ from .matrix import Matrix
 # and an unshifted factor would blow up what no residual can see. So diagonals are lifted just above their rounding.
 SHIFT = 2.0**-47
 _DISSECT_FROM = 600  # nodes
+_SETTINGS = {"shift": SHIFT, "ordered": False, "in_double": False, "kept": 0, "complement": None, "diagonal": None}
 
 
-class Patches:
-    """The factors of a quasi-definite matrix on sets of unknowns. Set p has the `members` from starts[p] on."""
+class _Factors:
+    """Those of a quasi-definite matrix on sets of unknowns. Set p has the `members` from starts[p] on."""
 
-    def __init__(
-        self, matrix: Matrix, starts: Array, members: Array, ordered: bool = False, in_double: bool = False
-    ) -> None:
+    def __init__(self, matrix: Matrix, starts: Array, members: Array, **settings: Any) -> None:
         from scipy.linalg import cython_blas  # slow to import
 
         self._code = code = library("coupling/linear/cholesky.c")
-        self._matrix = code.matrix(**matrix.for_c)
         self._patches = code.patches(len(starts) - 1, np.zeros(len(starts) - 1, dtype=np.int64))
         weakref.finalize(self, code.release, self._patches)
         blas = code.blas(*(cython_blas.__pyx_capi__[name] for name in ("dgemm", "dsyrk")))
         lists = (starts.astype(np.int64, copy=False), members.astype(np.int32, copy=False))
-        settings = code.settings(SHIFT, ordered, in_double)
-        code.factor_patches(blas, self._matrix, matrix.labels, *lists, settings, self._patches)
+        code.factor_patches(blas, matrix.for_c, matrix.labels, *lists, _SETTINGS | settings, self._patches)
 
     @property
     def entries(self) -> int:
         return self._code.stored_entries(self._patches)
+
+
+class Patches(_Factors):
+    """Small sets, which may overlap."""
+
+    def __init__(self, matrix: Matrix, starts: Array, members: Array) -> None:
+        super().__init__(matrix, starts, members)
+        self._matrix = self._code.matrix(**matrix.for_c)
 
     def sweep(self, b: Array, x: Array, backwards: bool = False) -> None:
         """Solves on each patch in turn, in place."""
         self._code.sweep(self._matrix, self._patches, backwards, b, x)
 
 
-class Cholesky(Patches):
-    """The inverse of a whole matrix. One that is `redundant` may be singular, and is then inverted on its range."""
+class Cholesky(_Factors):
+    """The inverse of a whole matrix. One that is `redundant` may be singular, and is then inverted on its range.
 
-    def __init__(self, matrix: Matrix, redundant: bool = False) -> None:
-        firsts = np.flatnonzero(np.diff(matrix.labels, prepend=-1, append=-1))
-        members, dissect = np.arange(matrix.size), len(firsts) > _DISSECT_FROM
+    Args:
+        diagonal: If the matrix is a Schur complement, the diagonal of the original.
+    """
+
+    def __init__(self, matrix: Matrix, redundant: bool = False, diagonal: Array | None = None) -> None:
+        members, dissect = np.arange(matrix.size), np.count_nonzero(np.diff(matrix.labels)) >= _DISSECT_FROM
         if dissect:
-            order = _dissected(_node_graph(matrix, firsts))
-            members = ranges(firsts[order], np.diff(firsts)[order])[0]
-        super().__init__(matrix, offsets(np.array([matrix.size])), members, dissect, in_double=redundant)
-        self._matrix = None  # it may be freed
+            members = _dissected(matrix, np.ones(matrix.size, dtype=bool))
+        settings = {"ordered": dissect, "in_double": redundant, "diagonal": diagonal}
+        super().__init__(matrix, np.array([0, matrix.size]), members, **settings)
 
     def __call__(self, b: Array) -> Array:
-        x = np.empty(len(b))
-        self.sweep(b, x)
+        x, work = np.empty(len(b)), np.empty(2 * len(b))
+        self._code.solve_down(self._patches, b, work)
+        self._code.solve_up(self._patches, work, x)
         return x
+
+
+class PartialCholesky(_Factors):
+    """Eliminates the unknowns that are `chosen`, and writes the Schur complement on the `kept` ones to `complement`.
+
+    All other unknowns count as zero.
+    """
+
+    def __init__(self, matrix: Matrix, chosen: Array, kept: Array, complement: Array, redundant: bool = False) -> None:
+        members = np.concatenate([_dissected(matrix, chosen), kept])
+        self._kept = slice(len(members) - len(kept), len(members))
+        settings = {"ordered": True, "in_double": redundant, "kept": len(kept), "complement": complement}
+        super().__init__(matrix, np.array([0, len(members)]), members, **settings)
+
+    def __call__(self, b: Array, solve_complement: Callable[[Array], Array]) -> Array:
+        x, work = np.zeros(len(b)), np.empty(2 * self._kept.stop)
+        self._code.solve_down(self._patches, b, work)
+        work[self._kept] = solve_complement(work[self._kept])
+        self._code.solve_up(self._patches, work, x)
+        return x
+
+
+def _dissected(matrix: Matrix, chosen: Array) -> Array:
+    """The chosen unknowns in the order of METIS's nested dissection of their nodes."""
+    if not chosen.any():
+        return np.zeros(0, dtype=np.int64)
+    firsts = np.flatnonzero(np.diff(2 * matrix.labels.astype(np.int64) + chosen, prepend=-1, append=-1))
+    graph, nodes = _node_graph(matrix, firsts), np.flatnonzero(chosen[firsts[:-1]])
+    order = nodes[_by_metis(graph if chosen.all() else graph[nodes][:, nodes])]
+    return ranges(firsts[order], np.diff(firsts)[order])[0]
 
 
 def _node_graph(matrix: Matrix, firsts: Array) -> sp.csr_array:
@@ -72,8 +112,8 @@ def _node_graph(matrix: Matrix, firsts: Array) -> sp.csr_array:
     return graph + graph.T
 
 
-def _dissected(graph: sp.csr_array) -> Array:
-    """The vertices in the order of METIS's nested dissection."""
+def _by_metis(graph: sp.csr_array) -> Array:
+    graph.sort_indices()
     arrays = (graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType), np.ones(graph.nnz))
     matrix = PETSc.Mat().createAIJWithArrays(graph.shape, arrays, comm=PETSc.COMM_SELF)
     matrix.setOption(PETSc.Mat.Option.USE_INODES, False)

@@ -7,8 +7,9 @@
 /* Eliminates `pivots` unknowns. `below` later ones take part. */
 typedef struct { int32_t pivots, below, children; } front;
 
-/* `members` in their final order, the fronts with children before parents, and the later members of each in turn. */
-typedef struct { int64_t size, count, later_count; int32_t *members, *later; front *fronts; } tree;
+/* `members` in their final order, the fronts with children before parents, and the later members of each in turn.
+ * The last `kept` members are in no front's pivots, and stay in their order. */
+typedef struct { int64_t size, kept, count, later_count; int32_t *members, *later; front *fronts; } tree;
 
 /* Consecutive members that are eliminated together. A group that takes in its children becomes a front. */
 typedef struct {
@@ -37,7 +38,7 @@ static int32_t form_groups(const scope *s, const tree *t, group *groups)
 {
     int32_t count = 0;
     for (int32_t k = 0; k < t->size; k++) {
-        if (k == 0 || s->labels[t->members[k]] != s->labels[t->members[k - 1]])
+        if (k == 0 || k == t->size - t->kept || s->labels[t->members[k]] != s->labels[t->members[k - 1]])
             groups[count++] = (group){.first = k, .parent = -1, .child = -1, .seen = -1, .taken_by = -1};
         groups[count - 1].size++;
         s->slot[t->members[k]] = count - 1;
@@ -122,7 +123,8 @@ static void take_if_cheap(group *groups, int32_t g, int32_t c)
     child->later = NULL;
 }
 
-/* The later groups in each group's columns of the factor are its own neighbours and those of its children. */
+/* The later groups in each group's columns of the factor are its own neighbours and those of its children. Groups from
+ * `count` on are kept, and are nobody's parent. */
 static int find_fill(const scope *s, const tree *t, group *groups, int32_t count, int32_t *found)
 {
     for (int32_t g = 0; g < count; g++) {
@@ -137,7 +139,8 @@ static int find_fill(const scope *s, const tree *t, group *groups, int32_t count
         own->later_count = length, own->pivots = own->size;
         for (int32_t k = 0; k < length; k++) {
             own->below += groups[own->later[k] = found[k]].size;
-            own->parent = own->parent < 0 || found[k] < own->parent ? found[k] : own->parent;
+            if (found[k] < (own->parent < 0 ? count : own->parent))
+                own->parent = found[k];
         }
         if (own->parent >= 0)
             own->sibling = groups[own->parent].child, groups[own->parent].child = g;
@@ -174,7 +177,7 @@ static int lay_out(const scope *s, tree *t, group *groups, int32_t count, int32_
     for (int32_t g = 0; g < count; g++)
         t->later_count += groups[g].taken_by < 0 ? groups[g].below : 0;
     int64_t *starts = calloc(3 * (t->count + 1), sizeof *starts), *lows = starts + t->count + 1, *highs = lows + t->count + 1;
-    t->fronts = calloc(t->count, sizeof *t->fronts), t->later = malloc((t->later_count + 1) * sizeof *t->later);
+    t->fronts = calloc(t->count + 1, sizeof *t->fronts), t->later = malloc((t->later_count + 1) * sizeof *t->later);
     if (!starts || !t->fronts || !t->later)
         return free(starts), 1;
     for (const group *own = groups; own < groups + count; own++)
@@ -188,6 +191,8 @@ static int lay_out(const scope *s, tree *t, group *groups, int32_t count, int32_
 
     /* Within a front, the negative pivots go last: only runs of one sign are eliminated fast. */
     memcpy(scratch, t->members, t->size * sizeof *scratch);
+    for (int64_t k = t->size - t->kept; k < t->size; k++)
+        s->slot[t->members[k]] = k;
     for (const group *own = groups; own < groups + count; own++)
         for (const int32_t *i = scratch + own->first; i < scratch + own->first + own->size; i++) {
             const int positive = *i < s->m->inner->size || diagonal_entry(s->m, *i) >= 0;
@@ -213,11 +218,13 @@ static int analyse(const scope *s, tree *t, int ordered)
     group *groups = malloc(t->size * sizeof *groups);
     int32_t *scratch = malloc(t->size * sizeof *scratch), count = 0;
     int failed = !groups || !scratch;
-    if (!failed && t->size <= MOST_DENSE) {
+    if (!failed && t->size <= MOST_DENSE && !t->kept) {
         groups[0] = (group){.size = t->size, .pivots = t->size, .parent = -1, .taken_by = -1};
         count = 1;
     } else if (!failed && !(failed = !ordered && minimum_degree(s, t, groups, scratch))) {
         count = form_groups(s, t, groups);
+        while (count && groups[count - 1].first >= t->size - t->kept)
+            count--;
         failed = find_fill(s, t, groups, count, scratch);
     }
     failed = failed || lay_out(s, t, groups, count, scratch);

@@ -66,6 +66,19 @@ class Spread(NamedTuple):
         return Spread(self.comm, (width * self.numbers[:, None] + np.arange(width)).ravel(), width * self.size)
 
 
+class Sums:
+    """Sums summands again and again. Only the unknowns that several ranks hold travel. Collective."""
+
+    def __init__(self, spread: Spread) -> None:
+        self._shared = np.flatnonzero(spread.shared())
+        self._directory = Spread.renumbered(spread.comm, spread.numbers[self._shared]).directory()
+
+    def __call__(self, summand: Array) -> Array:
+        sums = summand.copy()
+        sums[self._shared] = self._directory.read(added(self._directory, summand[self._shared]))
+        return sums
+
+
 def added(directory: Directory, summand: Array) -> Array:
     return directory.add(summand[:, None])[:, 0]
 

@@ -1,10 +1,11 @@
-/* Defines SUBSTITUTE, which overwrites x with (L S Lᵀ)⁻¹ x for a factor whose values have the type STORED.
+/* Defines DOWN and UP, which overwrite x with (L S)⁻¹ x and with L⁻ᵀ x, for a factor whose values have the type STORED.
  *
  * Columns go in pairs, which halves the passes over the front's part t of the vector. */
 
-static void SUBSTITUTE(const factor *f, double *x, double *t)
-{
 #define FOUR_AT(p) ((four){(p)[0], (p)[1], (p)[2], (p)[3]})
+
+static void DOWN(const factor *f, double *x, double *t)
+{
     const int32_t *later = members_of(f) + f->size;
     const STORED *column = values_of(f);
     double *own = x;
@@ -33,6 +34,13 @@ static void SUBSTITUTE(const factor *f, double *x, double *t)
         for (int64_t i = 0; i < at->below; i++)
             x[later[i]] += t[pivots + i];
     }
+}
+
+static void UP(const factor *f, double *x, double *t)
+{
+    const int32_t *later = members_of(f) + f->size + f->later_count;
+    const STORED *column = (const STORED *)values_of(f) + f->entries;
+    double *own = x + f->size - f->kept;
     for (const front *at = f->fronts + f->count - 1; at >= f->fronts; at--) {
         const int64_t pivots = at->pivots, size = pivots + at->below;
         later -= at->below, own -= pivots;
@@ -64,4 +72,5 @@ static void SUBSTITUTE(const factor *f, double *x, double *t)
 }
 
 #undef STORED
-#undef SUBSTITUTE
+#undef DOWN
+#undef UP

@@ -1,5 +1,5 @@
 #pragma once
-#include "linear/rows.h"
+#include "rows.h"
 
 /* Cell c couples the unknowns from dofs[offsets[c]] on; negative ones stand for none. */
 typedef struct { int64_t size, count; const int64_t *offsets; const int32_t *dofs; } cell_lists;

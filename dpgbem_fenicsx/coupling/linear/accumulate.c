@@ -3,7 +3,7 @@
 
 #include <stdlib.h>
 
-#include "linear/row_access.h"
+#include "row_access.h"
 
 static int ascending(const void *a, const void *b) { return *(const int32_t *)a - *(const int32_t *)b; }
 
