@@ -190,14 +190,15 @@ def test_bad_options(options, message):
         solve(problem(1.0), examples.square(), **options)
 
 
-def test_refinement_into_a_point_ends_where_rounding_would_take_over():
-    """Four quadrants of contrast 161 have a singularity like r^0.1, so the tiniest cells carry much flux."""
+@pytest.mark.parametrize("contrast", [160.0, 161.0, 162.0])
+def test_refinement_into_a_point_ends_where_rounding_would_take_over(contrast):
+    """Four quadrants of such a contrast have a singularity like r^0.1, so the tiniest cells carry much flux."""
     mesh = examples.square()
     cells = np.arange(4, dtype=np.int32)
     mesh.topology.create_connectivity(2, 2)
     offsets = np.abs(dolfinx.mesh.compute_midpoints(mesh, 2, cells) - 0.25)
     tags = dolfinx.mesh.meshtags(mesh, 2, cells, (offsets[:, 0] > offsets[:, 1]).astype(np.int32))
-    quadrants = TransmissionProblem({0: 1.0, 1: 161.0}, reaction=0, applied="x")
+    quadrants = TransmissionProblem({0: 1.0, 1: contrast}, reaction=0, applied="x")
     steps = list(adapt(quadrants, Domain(mesh, cell_tags=tags), theta=0.2, max_steps=60, degree=0, layers="off"))
     assert steps[-1].stop_reason == "precision"
     assert steps[-1].mesh.h(2, np.arange(steps[-1].cells, dtype=np.int32)).min() < 3e-7

@@ -18,7 +18,7 @@ from .plan import Plan
 from .shares import Shares, boundary_facets
 
 # In layer widths. The energy of a flux without divergence is h² times its diagonal, so rounding takes it from here on.
-_SHORTEST = 1.513e-7
+_SHORTEST = 3.013e-7
 _NEARLY_LONGEST = 0.9513
 
 
