@@ -217,11 +217,17 @@ class Numbering:
     def own_rows(self, local: Array) -> Array:
         return np.concatenate([local[self.owned], local[self.local_size :][self.share]])
 
+    def with_ghosts(self, owned: Array) -> Array:
+        """The inner part of a local vector."""
+        if self.comm.size == 1:
+            return owned
+        inner = np.empty(self.local_size)
+        inner[self.owned], inner[self._ghosts] = owned, self._owners.read(owned)
+        return inner
+
     def from_rows(self, rows: Array) -> Array:
-        local = np.empty(self.local_size + self.outer_size)
-        local[self.owned], local[self._ghosts] = rows[: self.owned_size], self._owners.read(rows[: self.owned_size])
-        local[self.local_size :] = gather_all(self.comm, rows[self.owned_size :])
-        return local
+        owned, share = np.split(rows, [self.owned_size])
+        return np.concatenate([self.with_ghosts(owned), gather_all(self.comm, share)])
 
 
 def _along_a_curve(points: Array) -> Array:

@@ -5,13 +5,11 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from ..support.arrays import Array
+from .block_matrix import Operator
 from .factorisation import SPARSE, Inverse, general_inverse, symmetric_inverse
 from .multilevel import Multilevel, mostly_carried
 from .petsc_options import has_options
 from .system import BlockSystem
-
-type Operator = Callable[[Array], Array]
 
 _FACTORED_UP_TO = {2: 1_500_000, 3: 40_000}  # unknowns
 _MOST_MULTILEVEL_DEGREE = 6  # in 2D; beyond it, the test space leaves fluxes of low energy that are not smooth

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,9 +10,10 @@ from ..support.arrays import Array
 from ..support.errors import SolveError
 from ..support.parallel import norm
 from ..support.timing import Stopwatch
+from .block_matrix import Operator, Shell, as_vector, block_matrix, product
 from .factorisation import OUT_OF_MEMORY
 from .petsc_options import PREFIX, destroyed_by, petsc_options
-from .preconditioners import PRECONDITIONERS, Operator, choose_preconditioner
+from .preconditioners import PRECONDITIONERS, choose_preconditioner
 from .progress_line import ProgressLine
 from .system import BlockSystem
 
@@ -43,12 +43,12 @@ class Solver:
         self.iterations, self._system, self._stack, self._line, self._units = 0, system, stack, line, system.units
         self._size = 1.0  # of the present right-hand side
         self._precondition_by(kind)
-        matrix = PETSc.Mat().createPython((system.sizes,) * 2, _Shell(self, system.apply), comm=system.comm)
+        self._blocks = block_matrix(system, stack)
         self._ksp = ksp = destroyed_by(stack, PETSc.KSP().create(system.comm))
         ksp.setOptionsPrefix(PREFIX)
-        ksp.setOperators(destroyed_by(stack, matrix).setUp())
+        ksp.setOperators(Shell(self._times).as_matrix(system.comm, system.sizes, stack))
         ksp.pc.setType("python")
-        ksp.pc.setPythonContext(_Shell(self, lambda rows: self._preconditioner(rows)))
+        ksp.pc.setPythonContext(Shell(self._preconditioned))
         if kind == "direct":  # the options for a preconditioner are meant for the factor
             ksp.pc.setOptionsPrefix(PREFIX + "shell_")
         ksp.setType("fgmres")  # it measures the true residual, and stays stable where tiny cells make a factor inexact
@@ -64,8 +64,15 @@ class Solver:
         self._preconditioner: Operator = np.copy  # frees the last one first
         self.kind, self._preconditioner = kind, PRECONDITIONERS[kind](self._system, self._stack)
 
-    def in_units(self, operator: Operator, rows: Array) -> Array:
-        result = operator(self._units * rows)
+    def _times(self, rows: Array) -> Array:
+        scaled = self._units * rows
+        result = product(self._blocks, scaled)
+        if self._system.balances.needed:
+            result += self._system.balances_times(scaled)
+        return np.divide(result, self._units, out=result)
+
+    def _preconditioned(self, rows: Array) -> Array:
+        result = self._preconditioner(self._units * rows)
         return np.divide(result, self._units, out=result)
 
     def __call__(self, right_hand_side: Array, guess: Array | None = None, roughly: bool = False) -> Array:
@@ -77,7 +84,7 @@ class Solver:
         self._units = system.fitted_units(solution)
         load, solution = right_hand_side / self._units, solution / self._units
         self._size = size = norm(system.comm, load**2)
-        residual = load - self.in_units(system.apply, solution)
+        residual = load - self._times(solution)
         goal = rtol * size + _ROUNDING * norm(system.comm, solution**2)
         may_give_way = self.kind == "multilevel" != system.space.method.solver and self._most_iterations > _PATIENCE
         failure = self._improve(solution, residual, goal, _PATIENCE if may_give_way else self._most_iterations)
@@ -90,7 +97,7 @@ class Solver:
                 f'solver = "{"factored" if self.kind == "multilevel" else "direct"}".'
             )
         if not roughly:  # whatever the options were, the answer must solve the system
-            left = norm(system.comm, (load - self.in_units(system.apply, solution)) ** 2)
+            left = norm(system.comm, (load - self._times(solution)) ** 2)
             if not left <= self.tolerance * (size + norm(system.comm, solution**2)):
                 raise SolveError(f"The linear solver left a relative residual of {left / size:.1e}.")
         return self._units * solution
@@ -102,8 +109,7 @@ class Solver:
             return None
         ksp.setTolerances(rtol=goal / start if np.isfinite(start) else self._rtol, max_it=most_iterations)
         with ExitStack() as stack:
-            vectors = (PETSc.Vec().createWithArray(each, system.sizes, comm=system.comm) for each in (residual, change))
-            ksp.solve(*(destroyed_by(stack, each) for each in vectors))
+            ksp.solve(*(as_vector(system.comm, each, system.sizes, stack) for each in (residual, change)))
         solution += change
         self.iterations += 0 if self.kind == "direct" else ksp.getIterationNumber()
         if ksp.getConvergedReason() > 0:
@@ -131,15 +137,3 @@ def solver_for(system: BlockSystem, direct: bool, clock: Stopwatch) -> Iterator[
                 yield solver
         except MemoryError as error:
             raise SolveError(OUT_OF_MEMORY) from error
-
-
-class _Shell:
-    """An operator, as a PETSc matrix or preconditioner."""
-
-    def __init__(self, solver: Solver, operator: Operator) -> None:
-        self._solver, self._operator = solver, operator
-
-    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._solver.in_units(self._operator, x.array_r)
-
-    apply = mult

@@ -32,9 +32,10 @@ class ScaledStandIn(NamedTuple):
 class BlockSystem:
     """[[inner, mixed], [mixedᵀ, outer + exterior]] and the balances' term, on the rows of `Numbering`.
 
-    Each rank keeps the sum over its own cells, for local vectors. Scales the assembly's inner block in place.
+    Scales the assembly's inner block in place.
 
     Attributes:
+        cells: The sum over this rank's cells, for local vectors.
         interior: That sum, with the balances' pins for their term, so that any factor of it sees the level of u.
         scale: The local vector that turns scaled unknowns into the true ones.
         units: For each row, the size of its scaled unknown in a solution of size 1.
@@ -54,9 +55,9 @@ class BlockSystem:
         self.scale = numbering.from_rows(diagonal**-0.5)
         self._outer_scale = self.scale[split:]
         assembly.inner.scale(self.scale)
-        self._cells = self.interior = Matrix(assembly.inner, _scaled(edge, self.scale), assembly.labels)
+        self.cells = self.interior = Matrix(assembly.inner, _scaled(edge, self.scale), assembly.labels)
         if self.balances.needed:
-            self.interior = self._cells.plus(_scaled(pins, self.scale), 0)
+            self.interior = self.cells.plus(_scaled(pins, self.scale), 0)
         self.units = self._units()
 
     @property
@@ -120,18 +121,14 @@ class BlockSystem:
         local[split:] = self.exterior.basis.T @ local[split:]
         return np.multiply(local, self.scale, out=local)
 
-    def _add_exterior(self, rows: Array, unknowns: Array) -> None:
-        rows[self.numbering.owned_size :] += (self._outer_scale * self.exterior.apply(unknowns))[self.share]
+    def exterior_times(self, outer: Array) -> Array:
+        """From the whole scaled outer block to this rank's share of the product."""
+        return (self._outer_scale * self.exterior.apply(self._outer_scale * outer))[self.share]
 
-    def apply(self, rows: Array) -> Array:
-        local = self.numbering.from_rows(rows)
-        product = self._cells.times(local)
-        if self.balances.needed:
-            true = self.unscaled(local)
-            product += self._tested(self.balances.term(true, true[-self.exterior.spaces.flux_size :], False))
-        result = self.numbering.to_rows(product)
-        self._add_exterior(result, self._outer_scale * local[self.numbering.local_size :])
-        return result
+    def balances_times(self, rows: Array) -> Array:
+        true = self.unscaled(self.numbering.from_rows(rows))
+        term = self.balances.term(true, true[-self.exterior.spaces.flux_size :], False)
+        return self.numbering.to_rows(self._tested(term))
 
     def assembled(self) -> Matrix:
         """This rank's part of the system with the dense exterior block in it, and the pins for the balances' term."""
@@ -160,7 +157,7 @@ class BlockSystem:
             local -= self.balances.term(np.pad(inside, (self.numbering.local_size, 0)), normal, with_source)
         rows = self.numbering.to_rows(self._tested(local))
         if outside.any():
-            self._add_exterior(rows, -outside)
+            rows[self.numbering.owned_size :] -= self.exterior_times(outside / self._outer_scale)
         return rows
 
 

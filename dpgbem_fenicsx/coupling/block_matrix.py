@@ -1,0 +1,85 @@
+"""The PETSc block matrix that joins the cells' part of the system to the exterior's."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from ..support.arrays import Array
+from ..support.parallel import Comm, gather_all
+from .linear.matrix import Matrix
+from .petsc_options import destroyed_by
+from .system import BlockSystem
+
+type Operator = Callable[[Array], Array]
+type Sizes = tuple[int, int]  # on this rank, and on all
+
+
+class Shell:
+    """An operator on this rank's rows, as the context of a PETSc matrix or preconditioner."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._operator(x.array_r)
+
+    def multAdd(self, _: Any, x: PETSc.Vec, v: PETSc.Vec, y: PETSc.Vec) -> None:
+        if v != y:
+            v.copy(y)
+        y.array[:] += self._operator(x.array_r)
+
+    apply = mult
+
+    def as_matrix(self, comm: Comm, sizes: Sizes, stack: ExitStack) -> PETSc.Mat:
+        return destroyed_by(stack, PETSc.Mat().createPython((sizes, sizes), self, comm=comm)).setUp()
+
+
+def block_matrix(system: BlockSystem, stack: ExitStack) -> PETSc.Mat:
+    """The nest [[inner, mixed], [mixedᵀ, outer + exterior]], without the balances' term. Collective.
+
+    The inner block stays in our storage by nodes, which the smoother and the factors read in place.
+    """
+    numbering, comm, share, edge = system.numbering, system.comm, system.share, system.cells.edge
+    split, inner_sizes = numbering.local_size, (numbering.owned_size, numbering.inner_size)
+    outer_sizes = (share.stop - share.start, numbering.outer_size)
+    own = Matrix(system.cells.inner, sp.csr_array((split, split)), system.cells.labels[:split])
+    inner = Shell(lambda x: numbering.to_owners(own.times(numbering.with_ghosts(x))))
+
+    below, within = edge[split:, :split].tocoo(), edge[split:, split:].tocoo()
+    lower = _summed(comm, (outer_sizes, inner_sizes), below.row, numbering.to_global[below.col], below.data, stack)
+    outer = _summed(comm, (outer_sizes, outer_sizes), within.row, within.col, within.data, stack)
+    corner = Shell(lambda x: product(outer, x) + system.exterior_times(gather_all(comm, x)))
+    blocks = [
+        [inner.as_matrix(comm, inner_sizes, stack), destroyed_by(stack, PETSc.Mat().createTranspose(lower))],
+        [lower, corner.as_matrix(comm, outer_sizes, stack)],
+    ]
+    return destroyed_by(stack, PETSc.Mat().createNest(blocks, comm=comm))
+
+
+def _summed(
+    comm: Comm, sizes: tuple[Sizes, Sizes], rows: Array, columns: Array, values: Array, stack: ExitStack
+) -> PETSc.Mat:
+    """The sum of all ranks' entries."""
+    matrix = destroyed_by(stack, PETSc.Mat().create(comm))
+    matrix.setSizes(sizes)
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+    matrix.setValuesCOO(values)
+    return matrix
+
+
+def as_vector(comm: Comm, rows: Array, sizes: Sizes, stack: ExitStack) -> PETSc.Vec:
+    """It shares its memory with the array."""
+    return destroyed_by(stack, PETSc.Vec().createWithArray(rows, sizes, comm=comm))
+
+
+def product(matrix: PETSc.Mat, rows: Array) -> Array:
+    """With a square matrix. Collective."""
+    result, sizes = np.empty(len(rows)), matrix.getSizes()[0]
+    with ExitStack() as stack:
+        matrix.mult(*(as_vector(matrix.comm, each, sizes, stack) for each in (np.require(rows, None, "W"), result)))
+    return result
