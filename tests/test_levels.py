@@ -7,7 +7,17 @@ from known_answers import SQUARE_CAPACITY, Radial, concentric, draw_radial, miss
 from mpi4py import MPI
 from shapes import box_mesh, frame
 
-from dpgbem_fenicsx import AccuracyWarning, InputError, SolveError, TransmissionProblem, adapt, examples, refine, solve
+from dpgbem_fenicsx import (
+    AccuracyWarning,
+    ExactSolution,
+    InputError,
+    SolveError,
+    TransmissionProblem,
+    adapt,
+    examples,
+    refine,
+    solve,
+)
 from dpgbem_fenicsx.coupling import step
 
 SOLVERS = pytest.mark.parametrize("solver", ["direct", "gmres"])
@@ -98,6 +108,15 @@ def test_a_body_within_a_hole(eps, kappa):
     solution = solve(problem, concentric(2, exact.radii, 1, hollow=2), 3, solver="gmres")
     radii = [0.05, 0.3, 0.42]
     assert solution.evaluate(np.outer(radii, [0.6, 0.8])) == pytest.approx([exact.u(r) for r in radii], rel=1e-3)
+
+
+@SOLVERS
+@pytest.mark.parametrize("eps", [1e8, 1e12])
+def test_a_conductor_around_a_hole_with_a_field_in_it(eps, solver):
+    """The discrete flux out of the hole is not quite 0, and must count neither for the level nor against it."""
+    exact = ExactSolution("1", "0.05*(x - 0.16)/((x - 0.16)^2 + (y - 0.4)^2)")
+    solution = solve(TransmissionProblem(eps, exact=exact), frame(12), 1, solver=solver)
+    assert solution.evaluate([0.8, 0.3])[0] == pytest.approx(1, abs=1e-4)
 
 
 @pytest.mark.parametrize("reaction", [1e-8, 0])
