@@ -22,7 +22,8 @@ from ..support.parallel import total
 _POWERS = {"whole": 1.5, "part": 1.0, "inside": 1.0, "outside": 1.25}
 _SAFETY = {"whole": 2.0, "part": 2.0, "inside": 2.0, "outside": 2.0}
 _SLOWEST = 0.8  # ratio. One nearer to 1 comes from errors that no degree changes, and those are counted apart.
-_SOLVER, _NOISE = 1e-9, 1e-9
+_SOLVER = 10  # the error of the outputs, over the linear solver's relative residual
+_NOISE = 1e-9
 
 
 class Sizes(NamedTuple):
@@ -131,7 +132,7 @@ def _relative_errors(space: Discretisation, solution: Solution, estimate: Estima
     # A layer's tail changes the flux by its square. Moving Γ changes a volume by d times its share of the radius.
     tails = min(space.grid.comm.allreduce(estimate.hidden.cells.sum()) / (areas.sum() * estimate.size**2 + 1e-300), 1)
     operators = space.method.bem_tolerance or (1e-12 if dim == 2 else 1e-7)
-    return float(dim * estimate.gaps @ areas / areas.sum() + tails + operators + _SOLVER)
+    return float(dim * estimate.gaps @ areas / areas.sum() + tails + operators + _SOLVER * estimate.solved_to)
 
 
 def _at_probes(

@@ -11,6 +11,7 @@ from ..coupling.discretisation import Discretisation, discretise
 from ..coupling.estimate import Estimate
 from ..coupling.solution import Solution, discrete_of
 from ..coupling.step import choose_route, solve_step
+from ..coupling.warm_start import start_from
 from ..geometry.domain import weakly
 from ..geometry.reference import Degrees
 from ..support.parallel import share_cores
@@ -85,7 +86,7 @@ class Run(Stage):
         if goal.rtol is not None:
             solved[plan.degrees] = solution
             with clock("error bars"):
-                others = [self._companion(space, each, solved) for each in degrees.companions(plan.degrees)]
+                others = [self._companion(space, solution, each, solved) for each in degrees.companions(plan.degrees)]
                 bars = error_bars(space, solution, estimate, others, self.probes, goal.rtol)
             solution = replace(solution, error_bars=bars.values)
         del space
@@ -101,7 +102,11 @@ class Run(Stage):
     def _solve(
         self, space: Discretisation, number: int, previous: Solution | None, clock: Stopwatch
     ) -> tuple[Solution, Estimate]:
-        solution, estimate = solve_step(space, number, choose_route(space, previous.bem if previous else None), clock)
+        route, start = choose_route(space, previous.bem if previous else None), None
+        if previous is not None and self.goal is not None and not route.direct:
+            with clock("solve"):
+                start = start_from(previous, space, self.goal.rtol, self.goal.tol)
+        solution, estimate = solve_step(space, number, route, start, clock)
         root, degree = self.body.root, space.grid.table.mapping.degree
         same_shape = degree == root.mapping.degree or (degree > root.mapping.degree and self.method.layers == "off")
         if space.cells is root and not space.grid.level_count and same_shape:
@@ -111,13 +116,15 @@ class Run(Stage):
             solution = replace(solution, probes=values.tolist(), probe_gradients=slopes.tolist())
         return solution, estimate
 
-    def _companion(self, space: Discretisation, chosen: Degrees, solved: dict[Degrees, Solution]) -> Solution:
+    def _companion(
+        self, space: Discretisation, solution: Solution, chosen: Degrees, solved: dict[Degrees, Solution]
+    ) -> Solution:
         """The solution of other degrees on the same grid."""
         if chosen not in solved:
             method, grid, clock = replace(self.method, test_degrees=None, bem="builtin"), space.grid, Stopwatch()
             spaces = method.spaces(grid.dim, chosen, grid.level_count > 0, space.spaces[0].enriched)
             other = discretise(self.body, method, space.places, space.cells, spaces, clock)
-            solved[chosen] = self._solve(replace(other, model=replace(other.model, known=None)), 0, None, clock)[0]
+            solved[chosen] = self._solve(replace(other, model=replace(other.model, known=None)), 0, solution, clock)[0]
         return solved[chosen]
 
     def _following(self, plan: Plan, errors: Errors, gain: float, goal: Goal) -> Plan | None:

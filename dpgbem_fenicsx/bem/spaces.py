@@ -148,6 +148,25 @@ class BoundarySpaces:
             blocks[part] = metric.reshape(len(metric), -1) @ products
         return blocks.reshape(-1, self.trace_width, self.trace_width)
 
+    def at_points(self, facets: Array, places: Array) -> tuple[sp.csr_array, sp.csr_array]:
+        """The matrices from g and from φ to their values at one barycentric point of each listed facet."""
+
+        def matrix(values: Array, dofs: Array, size: int) -> sp.csr_array:
+            starts = np.arange(len(facets) + 1) * dofs.shape[1]
+            return sp.csr_array((values.ravel(), dofs.ravel(), starts), shape=(len(facets), size))
+
+        shapes = simplex.hierarchical_lagrange(self.boundary.dim - 1, self.trace_degree, places)[0]
+        flux_dofs = facets[:, None] * self.flux_width + np.arange(self.flux_width)
+        return (
+            matrix(shapes, self.trace_dofs[facets], self.trace_size),
+            matrix(simplex.legendre(self.flux_degree, places), flux_dofs, self.flux_size),
+        )
+
+    def averaged(self, local: Array) -> Array:
+        """The trace from Legendre coefficients (facet, function), as the mean where facets disagree."""
+        shapes, dofs = local @ np.linalg.inv(self.shape_coefficients[0]).T, self.trace_dofs.ravel()
+        return np.bincount(dofs, shapes.ravel()) / np.bincount(dofs)
+
     def constant_trace(self) -> Array:
         return (np.arange(self.trace_size) < len(self.boundary.points)).astype(float)
 

@@ -31,6 +31,7 @@ class Estimate:
         size, noise: That of u, and that of rounding errors in the estimators.
         variations: Only if cells can be refined in one direction.
         unintegrated: Whether some feature of the data was too fine to integrate.
+        solved_to: The relative residual of the linear solver.
     """
 
     estimators: Squares
@@ -44,6 +45,7 @@ class Estimate:
     variations: Variations | None
     u0_jumps: Discontinuities
     unintegrated: bool
+    solved_to: float
 
 
 def recover(space: Discretisation, traces: list[Array]) -> list[Recovered]:
@@ -54,7 +56,9 @@ def recover(space: Discretisation, traces: list[Array]) -> list[Recovered]:
     return recovered
 
 
-def estimate(space: Discretisation, unknowns: Unknowns, traces: list[Array], recovered: list[Recovered]) -> Estimate:
+def estimate(
+    space: Discretisation, unknowns: Unknowns, traces: list[Array], recovered: list[Recovered], solved_to: float
+) -> Estimate:
     """Collective."""
     grid, model, spaces, comm = space.grid, space.model, space.exterior, space.grid.comm
     g, phi = np.split(unknowns.cauchy, [spaces.trace_size])
@@ -86,4 +90,5 @@ def estimate(space: Discretisation, unknowns: Unknowns, traces: list[Array], rec
         variations(space, traces, recovered) if grid.level_count or space.spaces[0].enriched else None,
         model.jumps.u0_jumps,
         comm.allreduce(bool(missed), max),
+        solved_to,
     )

@@ -34,7 +34,7 @@ class ExteriorBlock:
     """
 
     def __init__(self, calderon: CalderonOperator, apart: bool) -> None:
-        self.calderon, self.spaces, self.apart = calderon, calderon.spaces, apart
+        self.calderon, self.spaces = calderon, calderon.spaces
         spaces, boundary = self.spaces, self.spaces.boundary
         size, bodies = spaces.trace_size + spaces.flux_size, np.flatnonzero(boundary.enclosed > 0)
         terms = []
@@ -56,7 +56,8 @@ class ExteriorBlock:
         rows = np.repeat(self.carriers[hole], spaces.flux_width)
         self._inflows = sp.csr_array((spaces.moments[facets].ravel(), (rows, fluxes.ravel())), shape=(size, size))
         hollow = within_holes(spaces)
-        self._sides = [self.others * hollow, self.others * ~hollow] if apart and hollow.any() else [self.others]
+        self.apart = apart and bool(hollow.any())
+        self._sides = [self.others * hollow, self.others * ~hollow] if self.apart else [self.others]
 
     def apply(self, unknowns: Array) -> Array:
         product = self._inflows @ unknowns

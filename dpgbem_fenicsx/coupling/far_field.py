@@ -15,9 +15,9 @@ from ..support.errors import InputError
 from .solvers import Solver
 from .stand_in import is_thin
 from .system import BlockSystem
+from .warm_start import Start
 
 _NEAR_SINGULAR = 0.02
-_HALF_THE_DIGITS = 3e-5
 
 
 class Unknowns(NamedTuple):
@@ -59,6 +59,10 @@ class _Load(NamedTuple):
     def right_hand_side(self) -> Array:
         return self.system.right_hand_side(*self._lacking(), self.with_source)
 
+    def guess(self, solve: Solver, cauchy: Array) -> Array:
+        """Rows that have about these Cauchy data."""
+        return solve.completed(self.right_hand_side(), self.system.rows_with(cauchy - self._lacking()[1]))
+
     def unknowns(self, rows: Array) -> Unknowns:
         system, (inside, outside, normal) = self.system, self._lacking()
         traces, split = system.exterior.spaces.trace_size, system.numbering.local_size
@@ -70,13 +74,18 @@ class _Load(NamedTuple):
         return Unknowns(local, cauchy, normal + correction, fluxes, self.constant)
 
 
-def solve_with_far_field(system: BlockSystem, solve: Solver) -> Unknowns:
+def has_slow_modes(system: BlockSystem) -> bool:
+    """Whether a small residual may hide a large error: in narrow gaps, and in the level of a conductor. Collective."""
+    return system.balances.needed or is_thin(system.comm, system.exterior.spaces.boundary)
+
+
+def solve_with_far_field(system: BlockSystem, solve: Solver, start: Start | None) -> Unknowns:
     model, spaces = system.space.model, system.exterior.spaces
     load = _Load(system, model.ambient, with_source=True)
     # b log|x| in the user's units means c = ambient + slope · Φ.
     slope = 0 if spaces.boundary.dim == 3 else math.log(spaces.boundary.unit * kernel_radius(spaces)) / (2 * np.pi)
     if slope == 0 and not model.bounded:
-        return load.unknowns(solve(load.right_hand_side()))
+        return load.unknowns(solve(load.right_hand_side(), start and load.guess(solve, start.cauchy)))
 
     def correction(rows: Array, per_c: Array) -> float:
         """The change of c with which the solution meets the condition at infinity."""
@@ -91,19 +100,20 @@ def solve_with_far_field(system: BlockSystem, solve: Solver) -> Unknowns:
             )
         return (model.ambient + slope * flux - load.constant) / (1 - slope * flux_per_c)
 
-    # Rough solves give c to half the digits, and then its second correction needs no more than those either. Narrow
-    # gaps have slow modes, which rough solves miss and each further one would have to find again. The level of a
-    # conductor is one too.
-    unit_load, rough = (
-        _Load(system, 1.0, with_source=False),
-        not (is_thin(system.comm, spaces.boundary) or system.balances.needed),
-    )
-    rows, per_c = (solve(each.right_hand_side(), roughly=rough) for each in (load, unit_load))
+    # An earlier solution or two rough solves give c to half the digits, and then its correction needs no more than
+    # those either. Rough solves miss slow modes, which each further one would have to find again.
+    unit_load, rough = _Load(system, 1.0, with_source=False), 0.0 if has_slow_modes(system) else solve.rtol**0.5
+    per_c, guess = solve(unit_load.right_hand_side(), enough=rough), None
+    if start is not None:
+        load = load._replace(constant=start.constant)
+        guess = load.guess(solve, start.cauchy)
+    elif rough:
+        guess = solve(load.right_hand_side(), enough=rough)
+        change = correction(guess, per_c)
+        load, guess = load._replace(constant=load.constant + change), guess + change * per_c
+    rows = solve(load.right_hand_side(), guess)
     change = correction(rows, per_c)
-    if rough:
-        first, load = change, load._replace(constant=load.constant + change)
-        rows = solve(load.right_hand_side(), rows + first * per_c)
-        if abs(change := correction(rows, per_c)) > _HALF_THE_DIGITS * abs(first):
-            per_c = solve(unit_load.right_hand_side(), per_c)
-            change = correction(rows, per_c)
+    if rough * abs(change) > 3 * (allowed := solve.rtol * abs(load.constant - model.ambient)):
+        per_c = solve(unit_load.right_hand_side(), per_c, enough=allowed / abs(change))
+        change = correction(rows, per_c)
     return load._replace(constant=load.constant + change).unknowns(rows + change * per_c)

@@ -166,8 +166,7 @@ class _OnBoundary:
                 nodes = simplex.lattice(spaces.boundary.dim - 1, spaces.trace_degree)
                 values = datum.sampler(self.region(datum).sites(np.arange(len(local)), nodes[None]))
                 local = values @ np.linalg.inv(simplex.legendre(spaces.trace_degree, nodes)).T
-        shapes, dofs = self.everywhere(local) @ np.linalg.inv(spaces.shape_coefficients[0]).T, spaces.trace_dofs.ravel()
-        discrete, gaps = np.bincount(dofs, shapes.ravel()) / np.bincount(dofs), self.everywhere(projected.coefficients)
+        discrete, gaps = spaces.averaged(self.everywhere(local)), self.everywhere(projected.coefficients)
         gaps[:, : spaces.trace_width] -= (spaces.embedding @ discrete).reshape(len(gaps), -1)
         return discrete, np.sum(gaps**2, axis=1) + self.everywhere(projected.rest)
 

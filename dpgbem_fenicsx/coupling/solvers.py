@@ -18,7 +18,6 @@ from .progress_line import ProgressLine
 from .system import BlockSystem
 
 _KRYLOV = {
-    "ksp_rtol": 1e-10,
     "ksp_atol": 0.0,
     "ksp_max_it": 500,
     "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
@@ -37,6 +36,7 @@ class Solver:
 
     Attributes:
         kind: The name of the preconditioner.
+        rtol: The relative residual that it aims at.
     """
 
     def __init__(self, system: BlockSystem, kind: str, stack: ExitStack, line: ProgressLine) -> None:
@@ -57,7 +57,7 @@ class Solver:
         ksp.setFromOptions()
         if line.active:
             ksp.setMonitor(self._monitor)
-        self._rtol, self._most_iterations, self.tolerance = ksp.rtol, ksp.max_it, max(100 * ksp.rtol, 1e-8)
+        self.rtol, self._most_iterations, self.tolerance = ksp.rtol, ksp.max_it, max(100 * ksp.rtol, 1e-8)
 
     def _precondition_by(self, kind: str) -> None:
         self._line.show(f"setting up the {kind} solver")
@@ -75,9 +75,14 @@ class Solver:
         result = self._preconditioner(self._units * rows)
         return np.divide(result, self._units, out=result)
 
-    def __call__(self, right_hand_side: Array, guess: Array | None = None, roughly: bool = False) -> Array:
-        """This rank's rows of the solution. If `roughly`, it has half the digits."""
-        system, rtol = self._system, self._rtol ** (0.5 if roughly else 1)
+    def completed(self, right_hand_side: Array, outer: Array) -> Array:
+        """A guess from one for the outer block alone. A factor is exact inside, so it leaves only the error on Γ."""
+        self.iterations += self.kind != "direct"
+        return outer + self._preconditioner(right_hand_side - self._units * self._times(outer / self._units))
+
+    def __call__(self, right_hand_side: Array, guess: Array | None = None, enough: float = 0.0) -> Array:
+        """This rank's rows of the solution, to the relative residual `enough` if that is above `rtol`."""
+        system, rtol = self._system, max(self.rtol, enough)
         if guess is None:  # a first step, which shows the size of each part of the solution
             self.iterations += self.kind != "direct"
         solution = self._preconditioner(right_hand_side) if guess is None else guess
@@ -90,13 +95,13 @@ class Solver:
         failure = self._improve(solution, residual, goal, _PATIENCE if may_give_way else self._most_iterations)
         if failure and may_give_way:
             self._precondition_by("factored")
-            return self(right_hand_side, guess, roughly)
+            return self(right_hand_side, guess, enough)
         if failure:
             raise SolveError(
                 f"The linear solver did not converge: {failure}. Raise ksp_max_it in petsc_options, or use "
                 f'solver = "{"factored" if self.kind == "multilevel" else "direct"}".'
             )
-        if not roughly:  # whatever the options were, the answer must solve the system
+        if rtol == self.rtol:  # whatever the options were, the answer must solve the system
             left = norm(system.comm, (load - self._times(solution)) ** 2)
             if not left <= self.tolerance * (size + norm(system.comm, solution**2)):
                 raise SolveError(f"The linear solver left a relative residual of {left / size:.1e}.")
@@ -107,7 +112,7 @@ class Solver:
         ksp, system, change = self._ksp, self._system, np.zeros(len(solution))
         if (start := norm(system.comm, residual**2)) <= goal:
             return None
-        ksp.setTolerances(rtol=goal / start if np.isfinite(start) else self._rtol, max_it=most_iterations)
+        ksp.setTolerances(rtol=goal / start if np.isfinite(start) else self.rtol, max_it=most_iterations)
         with ExitStack() as stack:
             ksp.solve(*(as_vector(system.comm, each, system.sizes, stack) for each in (residual, change)))
         solution += change
@@ -122,13 +127,13 @@ class Solver:
 
 
 @contextmanager
-def solver_for(system: BlockSystem, direct: bool, clock: Stopwatch) -> Iterator[Solver]:
-    """With the user's PETSc options in force."""
+def solver_for(system: BlockSystem, direct: bool, rtol: float, clock: Stopwatch) -> Iterator[Solver]:
+    """For this relative residual, unless the user's PETSc options, which are in force, say otherwise."""
     options = system.space.method.options()
     if direct:  # the system is not symmetric, and the factor leaves out the balances' term
         options = {key: value for key, value in options.items() if value not in ("preonly", "cholesky")}
     line = ProgressLine(f"{system.sizes[1]:,} unknowns", system.comm.rank == 0, sum(clock.seconds.values()))
-    with petsc_options(_KRYLOV, options), ExitStack() as stack:
+    with petsc_options(_KRYLOV | {"ksp_rtol": rtol}, options), ExitStack() as stack:
         stack.callback(line.clear)
         try:
             with clock("factor"):

@@ -122,14 +122,22 @@ def by_scales(spaces: BoundarySpaces, facets: Array) -> StandIn:
 
     half = part.mixed_mass(np.full(len(facets), 0.5))
     outer = sp.block_array([[hypersingular, half.T], [half, single]], format="csr")
-    used = [[np.flatnonzero(matrix.diagonal()) for _, matrix in each] for each in (of_traces, of_fluxes)]
-    links, matrices, names = [], [], []
-    for blocks, columns in zip((of_traces, of_fluxes), used, strict=True):
-        links.append(sp.hstack([sp.csr_array(link)[:, own] for (link, _), own in zip(blocks, columns, strict=True)]))
-        for (_, matrix), own in zip(blocks, columns, strict=True):
-            names.append(len(matrices) * spaces.trace_size + own)
-            matrices.append(sp.csr_array(matrix)[own][:, own])
-    result = StandIn(outer, *(sp.block_diag(each, format="csr") for each in (links, matrices)), np.concatenate(names))
+    return _without_unused(outer, of_traces, of_fluxes)
+
+
+def _without_unused(outer: sp.csr_array, *groups: list[tuple[sp.sparray, sp.sparray]]) -> StandIn:
+    """Each group has links from one diagonal block of `outer` to blocks of auxiliary unknowns, and their matrices."""
+    links, matrices, names = [], list[sp.csr_array](), []
+    for group in groups:
+        beside = []
+        for link, matrix in group:
+            used = np.flatnonzero(matrix.diagonal())
+            names.append(len(matrices) * matrix.shape[0] + used)
+            matrices.append(sp.csr_array(matrix)[used][:, used])
+            beside.append(sp.csr_array(link)[:, used])
+        links.append(sp.hstack(beside))
+    link, auxiliary = (sp.block_diag(each, format="csr") for each in (links, matrices))
+    result = StandIn(outer, link, auxiliary, np.concatenate(names))
     for each in (result.outer, result.link, result.auxiliary):
         each.eliminate_zeros()
     return result
@@ -191,8 +199,8 @@ class _Sheet:
         )
 
         own = np.repeat(gaps.facets, len(weights))
-        self.traces, fluxes = _values(spaces, own, np.tile(points, (len(gaps.facets), 1)))
-        other_traces, other_fluxes = _values(spaces, gaps.partners.ravel(), gaps.places.reshape(-1, boundary.dim))
+        self.traces, fluxes = spaces.at_points(own, np.tile(points, (len(gaps.facets), 1)))
+        other_traces, other_fluxes = spaces.at_points(gaps.partners.ravel(), gaps.places.reshape(-1, boundary.dim))
         self.difference, self.sum = self.traces - other_traces, fluxes + other_fluxes
         self.moved = sp.diags_array(np.repeat(self.shares[self._facing], len(weights))) @ self.sum - fluxes
 
@@ -203,18 +211,3 @@ class _Sheet:
     def weighted(self, factors: Array) -> sp.dia_array:
         """The quadrature weights, times a factor for each facet."""
         return sp.diags_array((self._weights * factors[self._facing, None]).ravel())
-
-
-def _values(spaces: BoundarySpaces, facets: Array, places: Array) -> tuple[sp.csr_array, sp.csr_array]:
-    """The matrices from g and from φ to their values at one barycentric point of each listed facet."""
-
-    def matrix(values: Array, dofs: Array, size: int) -> sp.csr_array:
-        starts = np.arange(len(facets) + 1) * dofs.shape[1]
-        return sp.csr_array((values.ravel(), dofs.ravel(), starts), shape=(len(facets), size))
-
-    shapes = simplex.hierarchical_lagrange(spaces.boundary.dim - 1, spaces.trace_degree, places)[0]
-    flux_dofs = facets[:, None] * spaces.flux_width + np.arange(spaces.flux_width)
-    return (
-        matrix(shapes, spaces.trace_dofs[facets], spaces.trace_size),
-        matrix(simplex.legendre(spaces.flux_degree, places), flux_dofs, spaces.flux_size),
-    )

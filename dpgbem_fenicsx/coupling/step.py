@@ -18,11 +18,12 @@ from .discrete import Discrete, Exterior
 from .discretisation import Discretisation
 from .estimate import Estimate, estimate, recover
 from .exterior_block import ExteriorBlock
-from .far_field import Unknowns, solve_with_far_field
+from .far_field import Unknowns, has_slow_modes, solve_with_far_field
 from .solution import Solution
 from .solvers import solver_for
 from .system import BlockSystem
 from .true_errors import Comparison, cauchy_error
+from .warm_start import FULL_TOLERANCE, Start
 
 _DIRECT_UP_TO = {"outer": 400, "inner": 5_000}  # unknowns, of which the inner ones cost more at a higher degree
 _DENSE_UP_TO = {2: 300, 3: 2500}  # flux unknowns
@@ -67,17 +68,21 @@ def build_system(space: Discretisation, route: Route, clock: Stopwatch) -> Block
         return BlockSystem(space, assemble(space, weak_regions(space.model)), exterior)
 
 
-def solve_step(space: Discretisation, number: int, route: Route, clock: Stopwatch) -> tuple[Solution, Estimate]:
+def solve_step(
+    space: Discretisation, number: int, route: Route, start: Start | None, clock: Stopwatch
+) -> tuple[Solution, Estimate]:
     """Collective."""
     system = build_system(space, route, clock)
-    with solver_for(system, route.direct, clock) as solver:
-        unknowns = solve_with_far_field(system, solver)
-    iterations, tolerance = solver.iterations, solver.tolerance
+    # The field in a shielded hole may be far smaller than all else.
+    loose = start is not None and not system.exterior.apart and not has_slow_modes(system)
+    with solver_for(system, route.direct, start.tolerance if start and loose else FULL_TOLERANCE, clock) as solver:
+        unknowns = solve_with_far_field(system, solver, start)
+    iterations, rtol, tolerance = solver.iterations, solver.rtol, solver.tolerance
     del system, solver
     with clock("estimate"):
         traces = space.numbering.cell_values(unknowns.local)
         recovered = recover(space, traces)
-        found = estimate(space, unknowns, traces, recovered)
+        found = estimate(space, unknowns, traces, recovered, rtol)
         check_balances(space, unknowns.local, recovered, 100 * tolerance)
         corrections = level_corrections(space, unknowns.fluxes, recovered)
         recovered[0].fields[:, 0, 0] += corrections[space.model.cell_regions]  # conductors have no prisms

@@ -115,6 +115,13 @@ class BlockSystem:
         local[split:] = self.exterior.basis @ local[split:]
         return local
 
+    def rows_with(self, outer: Array) -> Array:
+        """The scaled rows that have these values in the boundary spaces, and zeros inside."""
+        exterior = self.exterior
+        constants = exterior.basis @ ((1 - exterior.others) * outer)  # those of the holes
+        unknowns = (outer - exterior.others * constants) / self._outer_scale
+        return np.pad(unknowns[self.share], (self.numbering.owned_size, 0))
+
     def _tested(self, local: Array) -> Array:
         """The transpose of `unscaled`. Overwrites its argument."""
         split = self.numbering.local_size
