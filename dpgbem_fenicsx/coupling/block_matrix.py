@@ -14,28 +14,33 @@ from .linear.matrix import Matrix
 from .petsc_options import destroyed_by
 from .system import BlockSystem
 
-type Operator = Callable[[Array], Array]
 type Sizes = tuple[int, int]  # on this rank, and on all
 
 
 class Shell:
-    """An operator on this rank's rows, as the context of a PETSc matrix or preconditioner."""
+    """The context of a PETSc matrix or preconditioner, whose `action` writes its result to its second argument."""
 
-    def __init__(self, operator: Operator) -> None:
-        self._operator = operator
+    def __init__(self, action: Callable[[Array, Array], Any]) -> None:
+        self._action = action
 
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._operator(x.array_r)
-
-    def multAdd(self, _: Any, x: PETSc.Vec, v: PETSc.Vec, y: PETSc.Vec) -> None:
-        if v != y:
-            v.copy(y)
-        y.array[:] += self._operator(x.array_r)
+        self._action(x.array_r, y.array)
 
     apply = mult
 
-    def as_matrix(self, comm: Comm, sizes: Sizes, stack: ExitStack) -> PETSc.Mat:
-        return destroyed_by(stack, PETSc.Mat().createPython((sizes, sizes), self, comm=comm)).setUp()
+
+class _Block:
+    """The context of a matrix within a nest, which only ever adds its product."""
+
+    def __init__(self, times: Callable[[Array], Array]) -> None:
+        self._times = times
+
+    def multAdd(self, _: Any, x: PETSc.Vec, v: PETSc.Vec, y: PETSc.Vec) -> None:
+        np.add(v.array_r, self._times(x.array_r), out=y.array)
+
+
+def as_matrix(comm: Comm, context: Shell | _Block, sizes: Sizes, stack: ExitStack) -> PETSc.Mat:
+    return destroyed_by(stack, PETSc.Mat().createPython((sizes, sizes), context, comm=comm)).setUp()
 
 
 def block_matrix(system: BlockSystem, stack: ExitStack) -> PETSc.Mat:
@@ -47,15 +52,15 @@ def block_matrix(system: BlockSystem, stack: ExitStack) -> PETSc.Mat:
     split, inner_sizes = numbering.local_size, (numbering.owned_size, numbering.inner_size)
     outer_sizes = (share.stop - share.start, numbering.outer_size)
     own = Matrix(system.cells.inner, sp.csr_array((split, split)), system.cells.labels[:split])
-    inner = Shell(lambda x: numbering.to_owners(own.times(numbering.with_ghosts(x))))
+    inner = _Block(lambda x: numbering.to_owners(own.times(numbering.with_ghosts(x))))
 
     below, within = edge[split:, :split].tocoo(), edge[split:, split:].tocoo()
     lower = _summed(comm, (outer_sizes, inner_sizes), below.row, numbering.to_global[below.col], below.data, stack)
     outer = _summed(comm, (outer_sizes, outer_sizes), within.row, within.col, within.data, stack)
-    corner = Shell(lambda x: product(outer, x) + system.exterior_times(gather_all(comm, x)))
+    corner = _Block(lambda x: multiply(outer, x.copy(), np.empty(len(x))) + system.exterior_times(gather_all(comm, x)))
     blocks = [
-        [inner.as_matrix(comm, inner_sizes, stack), destroyed_by(stack, PETSc.Mat().createTranspose(lower))],
-        [lower, corner.as_matrix(comm, outer_sizes, stack)],
+        [as_matrix(comm, inner, inner_sizes, stack), destroyed_by(stack, PETSc.Mat().createTranspose(lower))],
+        [lower, as_matrix(comm, corner, outer_sizes, stack)],
     ]
     return destroyed_by(stack, PETSc.Mat().createNest(blocks, comm=comm))
 
@@ -77,9 +82,8 @@ def as_vector(comm: Comm, rows: Array, sizes: Sizes, stack: ExitStack) -> PETSc.
     return destroyed_by(stack, PETSc.Vec().createWithArray(rows, sizes, comm=comm))
 
 
-def product(matrix: PETSc.Mat, rows: Array) -> Array:
-    """With a square matrix. Collective."""
-    result, sizes = np.empty(len(rows)), matrix.getSizes()[0]
+def multiply(matrix: PETSc.Mat, rows: Array, out: Array) -> Array:
+    """By a square matrix. Collective."""
     with ExitStack() as stack:
-        matrix.mult(*(as_vector(matrix.comm, each, sizes, stack) for each in (np.require(rows, None, "W"), result)))
-    return result
+        matrix.mult(*(as_vector(matrix.comm, each, matrix.getSizes()[0], stack) for each in (rows, out)))
+    return out

@@ -209,12 +209,16 @@ class Numbering:
         return np.concatenate([self.to_owners(local), total(self.comm, local[self.local_size :])[self.share]])
 
     def own_part(self, rows: Array) -> Array:
-        """The local vector that has this rank's rows, and zeros elsewhere."""
+        """The local vector that has this rank's rows, and zeros elsewhere. On one rank they are the same array."""
+        if self.comm.size == 1:
+            return rows
         local = np.zeros(self.local_size + self.outer_size)
         local[self.owned], local[self.local_size :][self.share] = np.split(rows, [self.owned_size])
         return local
 
     def own_rows(self, local: Array) -> Array:
+        if self.comm.size == 1:
+            return local
         return np.concatenate([local[self.owned], local[self.local_size :][self.share]])
 
     def with_ghosts(self, owned: Array) -> Array:

@@ -5,11 +5,13 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from .block_matrix import Operator
+from ..support.arrays import Array
 from .factorisation import SPARSE, Inverse, general_inverse, symmetric_inverse
 from .multilevel import Multilevel, mostly_carried
 from .petsc_options import has_options
 from .system import BlockSystem
+
+type Operator = Callable[[Array], Array]  # may overwrite its argument
 
 _FACTORED_UP_TO = {2: 1_500_000, 3: 40_000}  # unknowns
 _MOST_MULTILEVEL_DEGREE = 6  # in 2D; beyond it, the test space leaves fluxes of low energy that are not smooth
@@ -35,11 +37,9 @@ def exact_factor(system: BlockSystem, stack: ExitStack) -> Operator:
 def sparse_factor(system: BlockSystem, stack: ExitStack) -> Operator:
     """Of the interior together with the exterior's stand-in."""
     matrix, spread = system.stand_in.added_to(system.interior, system.spread)
-    inverse, auxiliary = (
-        symmetric_inverse(matrix, spread, system.space.grid.dim, stack),
-        matrix.size - system.interior.size,
-    )
-    return _on_rows(system, lambda summand: inverse(np.pad(summand, (0, auxiliary))))
+    inverse, size = symmetric_inverse(matrix, spread, system.space.grid.dim, stack), system.interior.size
+    auxiliary = matrix.size - size
+    return _on_rows(system, lambda summand: inverse(np.pad(summand, (0, auxiliary)))[:size])
 
 
 def _on_rows(system: BlockSystem, inverse: Inverse) -> Operator:

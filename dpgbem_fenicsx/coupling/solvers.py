@@ -10,10 +10,10 @@ from ..support.arrays import Array
 from ..support.errors import SolveError
 from ..support.parallel import norm
 from ..support.timing import Stopwatch
-from .block_matrix import Operator, Shell, as_vector, block_matrix, product
+from .block_matrix import Shell, as_matrix, as_vector, block_matrix, multiply
 from .factorisation import OUT_OF_MEMORY
 from .petsc_options import PREFIX, destroyed_by, petsc_options
-from .preconditioners import PRECONDITIONERS, choose_preconditioner
+from .preconditioners import PRECONDITIONERS, Operator, choose_preconditioner
 from .progress_line import ProgressLine
 from .system import BlockSystem
 
@@ -44,9 +44,10 @@ class Solver:
         self._size = 1.0  # of the present right-hand side
         self._precondition_by(kind)
         self._blocks = block_matrix(system, stack)
+        self._scaled = np.empty(system.sizes[0])  # a new array in each iteration would cost a tenth of the time
         self._ksp = ksp = destroyed_by(stack, PETSc.KSP().create(system.comm))
         ksp.setOptionsPrefix(PREFIX)
-        ksp.setOperators(Shell(self._times).as_matrix(system.comm, system.sizes, stack))
+        ksp.setOperators(as_matrix(system.comm, Shell(self._times), system.sizes, stack))
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(Shell(self._preconditioned))
         if kind == "direct":  # the options for a preconditioner are meant for the factor
@@ -64,35 +65,40 @@ class Solver:
         self._preconditioner: Operator = np.copy  # frees the last one first
         self.kind, self._preconditioner = kind, PRECONDITIONERS[kind](self._system, self._stack)
 
-    def _times(self, rows: Array) -> Array:
-        scaled = self._units * rows
-        result = product(self._blocks, scaled)
+    def _times(self, rows: Array, out: Array) -> Array:
+        multiply(self._blocks, np.multiply(self._units, rows, out=self._scaled), out)
         if self._system.balances.needed:
-            result += self._system.balances_times(scaled)
-        return np.divide(result, self._units, out=result)
+            out += self._system.balances_times(self._scaled)
+        return np.divide(out, self._units, out=out)
 
-    def _preconditioned(self, rows: Array) -> Array:
-        result = self._preconditioner(self._units * rows)
-        return np.divide(result, self._units, out=result)
+    def _preconditioned(self, rows: Array, out: Array) -> Array:
+        return np.divide(self._preconditioner(np.multiply(self._units, rows, out=self._scaled)), self._units, out=out)
+
+    def _residual(self, right_hand_side: Array, solution: Array) -> Array:
+        """The right-hand side is scaled, and the other two are in units."""
+        residual = self._times(solution, np.empty(len(solution)))
+        return np.subtract(np.divide(right_hand_side, self._units, out=self._scaled), residual, out=residual)
+
+    def _norm(self, rows: Array) -> float:
+        return norm(self._system.comm, rows @ rows)
 
     def completed(self, right_hand_side: Array, outer: Array) -> Array:
         """A guess from one for the outer block alone. A factor is exact inside, so it leaves only the error on Γ."""
         self.iterations += self.kind != "direct"
-        return outer + self._preconditioner(right_hand_side - self._units * self._times(outer / self._units))
+        return outer + self._preconditioner(self._units * self._residual(right_hand_side, outer / self._units))
 
     def __call__(self, right_hand_side: Array, guess: Array | None = None, enough: float = 0.0) -> Array:
         """This rank's rows of the solution, to the relative residual `enough` if that is above `rtol`."""
         system, rtol = self._system, max(self.rtol, enough)
         if guess is None:  # a first step, which shows the size of each part of the solution
             self.iterations += self.kind != "direct"
-        solution = self._preconditioner(right_hand_side) if guess is None else guess
+        solution = self._preconditioner(right_hand_side.copy()) if guess is None else guess
         self._units = system.fitted_units(solution)
-        load, solution = right_hand_side / self._units, solution / self._units
-        self._size = size = norm(system.comm, load**2)
-        residual = load - self._times(solution)
-        goal = rtol * size + _ROUNDING * norm(system.comm, solution**2)
+        solution = solution / self._units
+        self._size = size = self._norm(right_hand_side / self._units)
+        goal = rtol * size + _ROUNDING * self._norm(solution)
         may_give_way = self.kind == "multilevel" != system.space.method.solver and self._most_iterations > _PATIENCE
-        failure = self._improve(solution, residual, goal, _PATIENCE if may_give_way else self._most_iterations)
+        failure = self._improve(solution, right_hand_side, goal, _PATIENCE if may_give_way else self._most_iterations)
         if failure and may_give_way:
             self._precondition_by("factored")
             return self(right_hand_side, guess, enough)
@@ -102,15 +108,15 @@ class Solver:
                 f'solver = "{"factored" if self.kind == "multilevel" else "direct"}".'
             )
         if rtol == self.rtol:  # whatever the options were, the answer must solve the system
-            left = norm(system.comm, (load - self._times(solution)) ** 2)
-            if not left <= self.tolerance * (size + norm(system.comm, solution**2)):
+            left = self._norm(self._residual(right_hand_side, solution))
+            if not left <= self.tolerance * (size + self._norm(solution)):
                 raise SolveError(f"The linear solver left a relative residual of {left / size:.1e}.")
-        return self._units * solution
+        return np.multiply(solution, self._units, out=solution)
 
-    def _improve(self, solution: Array, residual: Array, goal: float, most_iterations: int) -> str | None:
+    def _improve(self, solution: Array, right_hand_side: Array, goal: float, most_iterations: int) -> str | None:
         """In place, until the norm of the residual is at most `goal`. Returns what went wrong."""
         ksp, system, change = self._ksp, self._system, np.zeros(len(solution))
-        if (start := norm(system.comm, residual**2)) <= goal:
+        if (start := self._norm(residual := self._residual(right_hand_side, solution))) <= goal:
             return None
         ksp.setTolerances(rtol=goal / start if np.isfinite(start) else self.rtol, max_it=most_iterations)
         with ExitStack() as stack:

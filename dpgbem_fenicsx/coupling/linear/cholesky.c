@@ -261,13 +261,36 @@ int factor_patches(const blas *call, const matrix *m, const int32_t *labels, con
 #define UP up_in_double
 #include "substitution.h"
 
+static const factor *factor_at(const patches *p, _Bool backwards, int64_t turn)
+{
+    return turn < p->count ? (const factor *)p->factors[backwards ? p->count - 1 - turn : turn] : NULL;
+}
+
+/* Small patches take their rows in an order that the processor cannot foresee. */
+static void fetch_rows(const node_rows *m, const factor *f)
+{
+    const int32_t *members = members_of(f);
+    for (int64_t i = 0, last = -1; i < f->size && members[i] < m->size; i++) {
+        const int64_t node = m->node_of[members[i]];
+        if (node == last)
+            continue;
+        fetch(m->values + m->places[node], (m->places[node + 1] - m->places[node]) * sizeof *m->values);
+        fetch(m->columns + m->starts[node], (m->starts[node + 1] - m->starts[node]) * sizeof *m->columns);
+        last = node;
+    }
+}
+
 int sweep(const matrix *m, const patches *p, _Bool backwards, const double *b, double *x)
 {
     double *change = NULL;
     for (int64_t k = 0, room = 0; k < p->count; k++) {
-        const factor *f = (const factor *)p->factors[backwards ? p->count - 1 - k : k];
+        const factor *f = factor_at(p, backwards, k), *soon = factor_at(p, backwards, k + 2);
         if (!f)
             continue;
+        if (soon && soon->size <= MOST_DENSE) {
+            fetch_rows(m->inner, soon);
+            fetch(factor_at(p, backwards, k + 5), 768);
+        }
         if (f->size > room) {
             free(change);
             if (!(change = malloc(2 * (room = f->size) * sizeof *change)))

@@ -7,6 +7,14 @@
 typedef double four __attribute__((vector_size(32), aligned(8)));
 typedef struct { int64_t length; const int32_t *columns; double *values; } row;
 
+/* Asks for memory that will soon be read. The addresses need not be valid. */
+static inline void fetch(const void *start, size_t bytes)
+{
+    for (size_t at = 0; at < bytes; at += 64)
+        __builtin_prefetch((const void *)((uintptr_t)start + at));
+    __asm__ volatile(""); /* or GCC drops a caller that does nothing else */
+}
+
 static inline row inner_row(const node_rows *m, int64_t i)
 {
     if (i >= m->size)
@@ -56,7 +64,7 @@ static inline void row_products(const matrix *m, int64_t count, const int32_t *r
         else
             y[k] = row_product(r, x);
     }
-    for (int64_t k = 0; k < count; k++) {
+    for (int64_t k = 0; k < count && m->edge->starts[m->edge->size]; k++) {
         const row r = edge_row(m->edge, rows ? rows[k] : k);
         if (r.length)
             y[k] += row_product(r, x);
