@@ -8,6 +8,7 @@ NAMES = (
     "growth",
     "fine_surface",
     "ranks",
+    "one_of_many",
     "long_run",
     "many_solves",
     "boundary",

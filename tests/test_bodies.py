@@ -11,6 +11,7 @@ from shapes import box_mesh, frame, surface
 from dpgbem_fenicsx import InputError, TransmissionProblem, examples, solve
 from dpgbem_fenicsx.bem.checks import check_surface
 from dpgbem_fenicsx.geometry import simplex
+from dpgbem_fenicsx.geometry.contact import Surface
 from dpgbem_fenicsx.geometry.table import create_mesh
 
 DIMS = pytest.mark.parametrize("dim", [2, 3])
@@ -33,7 +34,7 @@ def assembly(*parts, seed=None):
 
 def refused_at(boundary, words):
     with pytest.raises(InputError, match=words) as refusal:
-        check_surface(boundary)
+        check_surface(MPI.COMM_SELF, boundary)
     return np.array(re.search(r"\(([-\d.e, ]+)\)", str(refusal.value))[1].split(","), dtype=float)
 
 
@@ -45,6 +46,17 @@ def test_parts_that_touch_or_overlap(dim, gap):
     assert point[0] == pytest.approx(1, abs=1e-8) and 0.199 < point[1] < 0.611
     for seed in range(3):
         refused_at(surface(assembly(*parts, seed=seed)), "overlap there, or touch")
+
+
+@DIMS
+@pytest.mark.parametrize("parts", [2, 7, 300])
+def test_a_search_in_parts_misses_no_contact(dim, parts):
+    random = np.random.default_rng(parts)
+    for gap in (0, 1e-3):
+        shift = [1 + gap, *0.9 * random.random(dim - 1)]
+        boundary = surface(assembly(part(box_mesh(3, dim)), part(box_mesh(1, dim), 0.05, shift), seed=parts))
+        whole = Surface(boundary.mapping, boundary.facets, boundary.orientation, 1e-13)
+        assert any(whole.contact(each, parts) is not None for each in range(parts)) == (gap == 0)
 
 
 def test_edges_that_cross_in_one_point_and_a_tip_on_a_face():
@@ -61,8 +73,10 @@ def test_edges_that_cross_in_one_point_and_a_tip_on_a_face():
 def test_nesting(dim):
     hollow, core = part(frame(3, dim)), part(box_mesh(1, dim), 1 / 3 - 2e-6, 1 / 3 + 1e-6)
     for seed in (None, 1, 2):
-        check_surface(surface(assembly(hollow, core, seed=seed)))
-        check_surface(surface(assembly(hollow, part(frame(3, dim), 0.3, 0.35), part(box_mesh(1, dim), 0.05, 0.47))))
+        check_surface(MPI.COMM_SELF, surface(assembly(hollow, core, seed=seed)))
+        check_surface(
+            MPI.COMM_SELF, surface(assembly(hollow, part(frame(3, dim), 0.3, 0.35), part(box_mesh(1, dim), 0.05, 0.47)))
+        )
     point = refused_at(surface(assembly(hollow, core, part(box_mesh(1, dim), 0.1, 0.1))), "inside another")
     assert ((point > 0.099) & (point < 0.201)).all()
     refused_at(surface(assembly(part(box_mesh(1, dim), 3, -1), hollow)), "inside another")
@@ -74,7 +88,7 @@ def test_thin_plates_and_narrow_gaps_are_bodies(dim):
     plates = [part(box_mesh([3, 3, 1][-dim:], dim), [1, 1, 1e-9][-dim:], [0, 0, k * 1e-6][-dim:]) for k in range(5)]
     for seed in (None, 1):
         assert surface(assembly(*plates, seed=seed)).components.max() == 4
-        check_surface(surface(assembly(*plates, seed=seed)))
+        check_surface(MPI.COMM_SELF, surface(assembly(*plates, seed=seed)))
 
 
 def test_one_body_that_winds_over_itself():
@@ -85,7 +99,7 @@ def test_one_body_that_winds_over_itself():
 
         return surface(box_mesh([40, 1], 2, warp))
 
-    check_surface(coil(0.999))
+    check_surface(MPI.COMM_SELF, coil(0.999))
     refused_at(coil(1.1), "overlap")
 
 
@@ -98,7 +112,7 @@ def test_random_boxes_are_refused_exactly_if_they_overlap(seed):
     if overlaps:
         refused_at(boundary, "overlap")
     else:
-        check_surface(boundary)
+        check_surface(MPI.COMM_SELF, boundary)
 
 
 @DIMS
@@ -114,5 +128,5 @@ def test_curved_facets_count_and_not_their_chords(dim):
         rays = simplex.lattice(dim - 1, 6) @ flat.corners - own
         return dataclasses.replace(flat, nodes=own + rays / (2 * np.linalg.norm(rays, axis=2, keepdims=True)))
 
-    check_surface(two_balls(1.001))
+    check_surface(MPI.COMM_SELF, two_balls(1.001))
     assert refused_at(two_balls(0.999), "overlap") == pytest.approx(turn[0] / 2, abs=0.03)

@@ -202,4 +202,7 @@ def test_refinement_into_a_point_ends_where_rounding_would_take_over(contrast):
     steps = list(adapt(quadrants, Domain(mesh, cell_tags=tags), theta=0.2, max_steps=60, degree=0, layers="off"))
     assert steps[-1].stop_reason == "precision"
     assert steps[-1].mesh.h(2, np.arange(steps[-1].cells, dtype=np.int32)).min() < 3e-7
-    assert (np.diff([step.est_omega for step in steps[-8:]]) < 0).all()
+    # The last steps add a few cells each, and gain about as much as rounding takes. One more halving would cost 2 %.
+    estimates = np.array([step.est_omega for step in steps[-12:]])
+    assert (estimates[1:] < 1.003 * np.minimum.accumulate(estimates)[:-1]).all()
+    assert estimates[-1] < 0.97 * estimates[0]

@@ -113,7 +113,7 @@ def _body(problem: TransmissionProblem, root: Cells) -> Body:
     scaling = scale(checked.kappa, root)
     boundary = extract_boundary(root.comm, root, scaling.origin, scaling.unit)[0]
     root.check_overlaps()
-    check_surface(boundary)
+    check_surface(root.comm, boundary)
     if checked.applied is not None:
         exposed = np.flatnonzero(boundary.holes[boundary.components] < 0)
         points = boundary.mapping.take(exposed).points(np.array([[0.53, 0.47], [1, 0]]) @ np.eye(2, root.dim))

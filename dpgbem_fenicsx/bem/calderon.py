@@ -75,16 +75,23 @@ class Calderon(CalderonOperator):
     def __init__(self, comm: Comm, spaces: BoundarySpaces, compress: bool, tolerance: float | None = None) -> None:
         self.comm, self.spaces, self.is_dense = comm, spaces, not compress
         self.tolerance = tolerance or default_tolerance(spaces)
-        self.tree = facet_tree(spaces, stored=True)
+        self.tree = facet_tree(comm, spaces, stored=True)
         self._offset = kernel_offset(spaces)
         self._means = np.concatenate([np.zeros(spaces.trace_size), spaces.moments.ravel()])
         self._far = FarField(comm, spaces, self.tree, self.tree, None, self.tolerance) if compress else None
         with together(comm):
-            self.near = NearBlocks(spaces, self.tolerance)
+            self.near = NearBlocks(spaces, self.tolerance, self._near_facets())
             for rows, columns in self._near_pairs():
                 # Of a pair and its swap, keep one. The parity spreads them evenly over the rows.
                 keep = ((rows + columns) % 2 == 0) == (rows <= columns)
                 self.near.add(np.column_stack([rows[keep], columns[keep]]))
+
+    def _near_facets(self) -> Array:
+        """Those that occur in this rank's pairs, ascending."""
+        if self._far is None:
+            return np.arange(len(self.spaces.boundary))
+        leaves, tree = np.unique(self._far.pairs.near), self.tree  # each leaf is near itself
+        return np.sort(tree.order[ranges(tree.starts[leaves], np.diff(tree.starts)[leaves])[0]])
 
     def _near_pairs(self) -> Iterator[tuple[Array, Array]]:
         """In chunks, this rank's facets with each facet that the far field leaves out for them."""

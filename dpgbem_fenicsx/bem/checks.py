@@ -6,10 +6,13 @@ from ..geometry import simplex
 from ..geometry.contact import TOUCHING, Surface
 from ..support.arrays import Array, connected_components
 from ..support.errors import InputError, place
+from ..support.parallel import Comm
 from .boundary import Boundary
 
 
-def check_surface(boundary: Boundary) -> None:
+def check_surface(comm: Comm, boundary: Boundary) -> None:
+    """Collective."""
+
     def where(vertices: Array) -> str:
         return place(boundary.physical(boundary.points[vertices].mean(axis=0)))
 
@@ -30,7 +33,8 @@ def check_surface(boundary: Boundary) -> None:
         raise InputError(f"The mesh has a crack: its boundary folds back on itself at {where(ridge)}.")
 
     surface = Surface(boundary.mapping, boundary.facets, boundary.orientation, rounding)
-    if (point := surface.contact()) is not None:
+    found = comm.allgather(surface.contact(comm.rank, comm.size))
+    for point in [each for each in found if each is not None][:1]:
         raise InputError(
             f"The boundary meets itself at {place(boundary.physical(point))}: parts of the body overlap there, or "
             "touch without common nodes. Join them before meshing (in Gmsh with BooleanFragments), or leave a gap."

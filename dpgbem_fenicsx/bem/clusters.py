@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from ..support.arrays import Array, chunks, offsets, ranges
-from ..support.parallel import Comm, even_share
+from ..support.parallel import Comm, even_share, gather_all, total
 
 
 class Tree:
@@ -14,37 +15,43 @@ class Tree:
 
     Args:
         corners: (item, vertex, axis); a point is an item with one vertex.
+        comm: The ranks that build it together. All get the whole tree.
 
     Attributes:
         order: The items, leaf by leaf; leaf l is cluster `leaves + l` and holds order[starts[l] : starts[l + 1]].
         item_radii: The radius of the largest item in each cluster.
     """
 
-    def __init__(self, corners: Array, leaf_size: int) -> None:
+    def __init__(self, corners: Array, leaf_size: int, comm: Comm = MPI.COMM_SELF) -> None:
         count, _, dim = corners.shape
         depth = max(0, int(np.ceil(np.log2(count / leaf_size))))
         self.leaves = 1 << depth
-        self.centres = np.zeros((2 * self.leaves, dim))
-        self.radii, self.item_radii = np.zeros(2 * self.leaves), np.zeros(2 * self.leaves)
+        self.starts, mine = np.arange(self.leaves + 1) * count >> depth, self.share(comm)
+        balls, order = np.zeros((2 * self.leaves, dim + 2)), np.arange(count)
         middles = corners.mean(axis=1)
-        own_radii = np.linalg.norm(corners - middles[:, None], axis=2).max(axis=1)
+        own_radii = np.sqrt(np.sum((corners - middles[:, None]) ** 2, axis=2).max(axis=1))
         # Rounding and uneven weights settle ties, so that a change of units leaves the tree as it is.
         keys, weights = (middles + 1e-3 / np.pi).round(12), 1 + 1e-5 * np.arange(dim)
-        self.order = np.arange(count)
-        for level in range(depth + 1):
-            self.starts = np.arange((1 << level) + 1) * count >> level
-            first, clusters = self.starts[:-1], slice(1 << level, 2 << level)
-            owner = np.repeat(np.arange(1 << level), np.diff(self.starts))
-            points = corners[self.order].reshape(-1, dim)
+        for level in range(depth + 1 if mine.stop > mine.start else 0):
+            # A rank follows the clusters above its leaves, and speaks for those that begin with one of these.
+            up = depth - level
+            clusters = np.arange(mine.start >> up, ((mine.stop - 1) >> up) + 2)
+            starts = self.starts[clusters << up]
+            items, first, sizes = order[starts[0] : starts[-1]], starts[:-1] - starts[0], np.diff(starts)
+            points = corners[items].reshape(-1, dim)
             low, high = (f.reduceat(points, first * corners.shape[1]) for f in (np.minimum, np.maximum))
-            self.centres[clusters] = (low + high) / 2
-            points -= np.repeat(self.centres[clusters], np.diff(self.starts) * corners.shape[1], axis=0)
+            points -= np.repeat((low + high) / 2, sizes * corners.shape[1], axis=0)
             squares = np.maximum.reduceat(np.einsum("pi,pi->p", points, points), first * corners.shape[1])
-            self.radii[clusters] = np.sqrt(squares) + 1e-15
-            self.item_radii[clusters] = np.maximum.reduceat(own_radii[self.order], first)
-            if level < depth:
-                axis = np.argmax((high - low) * weights, axis=1)
-                self.order = self.order[np.lexsort((self.order, keys[self.order, axis[owner]], owner))]
+            found = [(low + high) / 2, np.sqrt(squares) + 1e-15, np.maximum.reduceat(own_radii[items], first)]
+            balls[(1 << level) + clusters[:-1]] = np.column_stack(found) * (clusters[:-1, None] << up >= mine.start)
+            if up:
+                owner, axis = np.repeat(np.arange(len(sizes)), sizes), np.argmax((high - low) * weights, axis=1)
+                items[:] = items[np.lexsort((items, keys[items, axis[owner]], owner))]
+        self.order, balls = (
+            gather_all(comm, order[self.starts[mine.start] : self.starts[mine.stop]]),
+            total(comm, balls),
+        )
+        self.centres, self.radii, self.item_radii = balls[:, :dim].copy(), balls[:, dim].copy(), balls[:, -1].copy()
 
     def share(self, comm: Comm) -> slice:
         """This rank's leaves."""

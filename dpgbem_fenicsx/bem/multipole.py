@@ -29,11 +29,11 @@ class _Tuning(NamedTuple):
 _TUNING = {2: _Tuning((12,), 0.5013, 2.013, 0.9, 48), 3: _Tuning((28, 18, 12), 0.6213, 2.513, 0.62, 24)}
 
 
-def facet_tree(spaces: BoundarySpaces, stored: bool = False) -> Tree:
-    """Larger leaves pay where the near field is `stored` for many products."""
+def facet_tree(comm: Comm, spaces: BoundarySpaces, stored: bool = False) -> Tree:
+    """Larger leaves pay where the near field is `stored` for many products. Collective."""
     boundary, charts = spaces.boundary, spaces.charts
     leaf_size = _TUNING[boundary.dim].leaf_sizes[: spaces.degree + 1 if stored else None][-1]
-    return Tree(charts.outlines if charts.curved else boundary.corners, leaf_size)
+    return Tree(charts.outlines if charts.curved else boundary.corners, leaf_size, comm)
 
 
 def far_rule(spaces: BoundarySpaces, tolerance: float) -> Rule:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from ..support.arrays import Array
 from ..support.native import library
 from .quadrature.surface import legendre_in_monomials, quadrature
-from .spaces import BoundarySpaces, block_diagonal
+from .spaces import BoundarySpaces
 
 # The rules are chosen for the worst point of the other facet. The mean over it errs less, by a measured factor.
 _AVERAGING = {2: 1.0, 3: 30.0}
@@ -18,15 +18,20 @@ class NearBlocks:
     """The part of [[W, Kᵀ], [−K, V]] between listed pairs of facets, each pair stored once for both its orders.
 
     The blocks act on each facet's own coefficients; see `multiply` in quadrature/galerkin.h.
+
+    Args:
+        facets: All that will occur in pairs, ascending.
     """
 
-    def __init__(self, spaces: BoundarySpaces, tolerance: float) -> None:
-        self._spaces, charts, dim = spaces, spaces.charts, spaces.boundary.dim
+    def __init__(self, spaces: BoundarySpaces, tolerance: float, facets: Array) -> None:
+        self._spaces, self._facets, charts, dim = spaces, facets, spaces.charts, spaces.boundary.dim
         self._code = code = library("bem/quadrature/galerkin.c", **_macros(spaces), CURVED=int(charts.curved))
         self._surface = code.surface(**charts.surface(spaces.trace_degree, _AVERAGING[dim] * tolerance))
         self._quadrature = code.quadrature(**quadrature(dim, spaces.flux_degree, tolerance, _AVERAGING[dim]))
         fluxes, traces = spaces.flux_width, spaces.trace_width
         self._block_size = fluxes * (fluxes + 2 * traces) + charts.curved * (traces - 1) ** 2
+        self._places = np.zeros(len(spaces.boundary), dtype=np.int32)
+        self._places[facets] = np.arange(len(facets))
         # Chunks stay apart, since stacking them would double the peak memory.
         self._chunks: list[tuple[Array, Array]] = []
 
@@ -36,16 +41,17 @@ class NearBlocks:
     def add(self, pairs: Array) -> None:
         pairs, blocks = pairs.astype(np.int32), np.zeros((len(pairs), self._block_size))
         self._code.assemble(self._surface, self._quadrature, len(pairs), pairs, blocks)
-        self._chunks.append((pairs, blocks))
+        self._chunks.append((self._places[pairs], blocks))
 
     @functools.cached_property
     def _local_maps(self) -> tuple[Array, Array, Array]:
         """From a facet's functions to the coefficients of φ, g and curl g that the blocks act on; see `dense`."""
         spaces, charts = self._spaces, self._spaces.charts
-        fluxes = charts.rotations(spaces.flux_degree)
-        traces = charts.rotations(spaces.trace_degree) @ spaces.shape_coefficients[0]
-        curls = np.zeros((len(fluxes), 0, *traces.shape[1:])) if charts.curved else fluxes[:, None] @ spaces.local_curls
-        return fluxes, traces, curls
+        fluxes = charts.rotations(spaces.flux_degree, self._facets)
+        traces = charts.rotations(spaces.trace_degree, self._facets) @ spaces.shape_coefficients[0]
+        if charts.curved:
+            return fluxes, traces, np.zeros((len(fluxes), 0, *traces.shape[1:]))
+        return fluxes, traces, fluxes[:, None] @ spaces.curls(self._facets)
 
     @functools.cached_property
     def _to_facets(self) -> sp.csr_array:
@@ -54,7 +60,9 @@ class NearBlocks:
         count, width = fluxes.shape[:2]
         of_g = np.hstack([np.zeros((count, width, spaces.trace_width)), traces, *curls.swapaxes(0, 1)])
         of_phi = np.pad(fluxes, ((0, 0), (0, of_g.shape[1] - width), (0, 0)))
-        matrix = sp.hstack([spaces.from_traces(of_g), block_diagonal(of_phi)], format="csr")
+        matrix = sp.hstack(
+            [spaces.from_traces(of_g, self._facets), spaces.from_fluxes(of_phi, self._facets)], format="csr"
+        )
         matrix.eliminate_zeros()
         return matrix
 
@@ -66,7 +74,7 @@ class NearBlocks:
         return self._to_facets.T @ result
 
     def rows(self, rows: slice) -> Array:
-        """Those rows as a dense matrix."""
+        """Those rows as a dense matrix, if the facets are all."""
         spaces = self._spaces
         result = np.zeros((rows.stop - rows.start, spaces.trace_size + spaces.flux_size))
         dofs = np.ascontiguousarray(spaces.trace_dofs, dtype=np.int64)

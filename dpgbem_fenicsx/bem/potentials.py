@@ -36,7 +36,7 @@ def residual_squares(comm: Comm, spaces: BoundarySpaces, g: Array, phi: Array, t
     the residual of (½ − K) g + V φ = 0.
     """
     points, weights = _residual_rule(spaces)
-    tree = facet_tree(spaces)
+    tree = facet_tree(comm, spaces)
     mine = tree.items(tree.share(comm))
     at = Samples(spaces, mine, points)
     homes = (np.repeat(mine, len(weights)).reshape(-1, len(weights)), spaces.charts.places(mine, points))
@@ -60,9 +60,11 @@ def _off_boundary(
     result = np.zeros((len(points), spaces.boundary.dim if slopes else 1))
     if len(points) == 0:
         return result
-    targets = Tree(points[:, None], _POINTS_PER_LEAF)
+    targets = Tree(points[:, None], _POINTS_PER_LEAF, comm)
     mine = targets.items(targets.share(comm))
-    values = _evaluate(comm, spaces, g, phi, facet_tree(spaces), targets, points[mine, None], tolerance, slopes, None)
+    values = _evaluate(
+        comm, spaces, g, phi, facet_tree(comm, spaces), targets, points[mine, None], tolerance, slopes, None
+    )
     result[mine] = values[:, 0]
     return total(comm, result)
 

@@ -15,10 +15,11 @@ _MASS_TOLERANCE = 1e-13  # of the rule for mass matrices on curved facets
 _POINTS_PER_CHUNK = 1 << 16
 
 
-def block_diagonal(blocks: Array) -> sp.csr_array:
-    """The sparse matrix of (block, row, column)."""
+def _by_facets(blocks: Array, dofs: Array, size: int) -> sp.csr_array:
+    """The rows of one block (facet, row, column) after another, in the columns `dofs` (facet, column)."""
     count, height, width = blocks.shape
-    return sp.bsr_array((blocks, np.arange(count), np.arange(count + 1)), (count * height, count * width)).tocsr()
+    columns, starts = np.repeat(dofs, height, axis=0).ravel(), np.arange(count * height + 1) * width
+    return sp.csr_array((blocks.ravel().copy(), columns, starts), shape=(count * height, size))
 
 
 class BoundarySpaces:
@@ -53,12 +54,17 @@ class BoundarySpaces:
     def charts(self) -> Charts:
         return Charts(self.boundary)
 
-    def from_traces(self, blocks: Array) -> sp.csr_array:
-        """The sparse matrix with one block (facet, row, trace function) for each facet."""
-        count, height, width = blocks.shape
-        columns = np.repeat(self.trace_dofs, height, axis=0).ravel()
-        starts = np.arange(count * height + 1) * width
-        return sp.csr_array((blocks.ravel().copy(), columns, starts), shape=(count * height, self.trace_size))
+    def flux_dofs(self, facets: Array) -> Array:
+        """(facet, function)"""
+        return facets[:, None] * self.flux_width + np.arange(self.flux_width)
+
+    def from_traces(self, blocks: Array, facets: Array | slice = slice(None)) -> sp.csr_array:
+        """The sparse matrix with one block (facet, row, trace function) for each of some facets."""
+        return _by_facets(blocks, self.trace_dofs[facets], self.trace_size)
+
+    def from_fluxes(self, blocks: Array, facets: Array) -> sp.csr_array:
+        """The same for (facet, row, flux function)."""
+        return _by_facets(blocks, self.flux_dofs(facets), self.flux_size)
 
     def between_traces(self, blocks: Array, facets: Array) -> sp.csr_array:
         """The sum of one block (facet, trace function, trace function) for each of some facets."""
@@ -118,14 +124,13 @@ class BoundarySpaces:
         """M = ⟨g, ψ⟩, with a row for each flux function ψ."""
         return self.from_traces(self._masses[:, : self.flux_width] @ self.shape_coefficients[0])
 
-    @functools.cached_property
-    def local_curls(self) -> Array:
+    def curls(self, facets: Array) -> Array:
         """(facet, component, flux function, trace function) n × ∇g on flat facets. In 2D it is ∂g/∂s."""
         boundary = self.boundary
-        edges = boundary.corners[:, 1:] - boundary.corners[:, :1]
+        edges = boundary.corners[facets, 1:] - boundary.corners[facets, :1]
         # n × ∇ξ for each reference coordinate ξ, times the facet's signed size
-        turned = np.ones((len(boundary), 1, 1)) if boundary.dim == 2 else edges[:, ::-1] * [[0.5], [-0.5]]
-        turned = turned * (boundary.orientation / boundary.areas)[:, None, None]
+        turned = np.ones((len(facets), 1, 1)) if boundary.dim == 2 else edges[:, ::-1] * [[0.5], [-0.5]]
+        turned = turned * (boundary.orientation[facets] / boundary.areas[facets])[:, None, None]
         derivatives = self.shape_coefficients[1:, : self.flux_width]
         return np.einsum("fai,akj->fikj", turned, derivatives)
 
@@ -150,17 +155,9 @@ class BoundarySpaces:
 
     def at_points(self, facets: Array, places: Array) -> tuple[sp.csr_array, sp.csr_array]:
         """The matrices from g and from φ to their values at one barycentric point of each listed facet."""
-
-        def matrix(values: Array, dofs: Array, size: int) -> sp.csr_array:
-            starts = np.arange(len(facets) + 1) * dofs.shape[1]
-            return sp.csr_array((values.ravel(), dofs.ravel(), starts), shape=(len(facets), size))
-
-        shapes = simplex.hierarchical_lagrange(self.boundary.dim - 1, self.trace_degree, places)[0]
-        flux_dofs = facets[:, None] * self.flux_width + np.arange(self.flux_width)
-        return (
-            matrix(shapes, self.trace_dofs[facets], self.trace_size),
-            matrix(simplex.legendre(self.flux_degree, places), flux_dofs, self.flux_size),
-        )
+        traces = simplex.hierarchical_lagrange(self.boundary.dim - 1, self.trace_degree, places)[0]
+        fluxes = simplex.legendre(self.flux_degree, places)
+        return self.from_traces(traces[:, None], facets), self.from_fluxes(fluxes[:, None], facets)
 
     def averaged(self, local: Array) -> Array:
         """The trace from Legendre coefficients (facet, function), as the mean where facets disagree."""

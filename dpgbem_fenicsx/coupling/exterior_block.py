@@ -52,7 +52,7 @@ class ExteriorBlock:
         vertices, met = np.unique(boundary.facets[facets], return_index=True)
         constants = (np.ones(len(vertices)), (vertices, self.carriers[hole[met // boundary.dim]]))
         self.basis = sp.csr_array(sp.diags_array(self.others) + sp.csr_array(constants, shape=(size, size)))
-        fluxes = spaces.trace_size + facets[:, None] * spaces.flux_width + np.arange(spaces.flux_width)
+        fluxes = spaces.trace_size + spaces.flux_dofs(facets)
         rows = np.repeat(self.carriers[hole], spaces.flux_width)
         self._inflows = sp.csr_array((spaces.moments[facets].ravel(), (rows, fluxes.ravel())), shape=(size, size))
         hollow = within_holes(spaces)

@@ -173,7 +173,7 @@ class Numbering:
         found = find_rows(boundary.facets[:, parts].reshape(-1, place.dim + 1), boundary.vertex_index(vertices))
         facet, part = np.divmod(found[:, None], len(parts))
         traces = spaces.trace_dofs[facet, simplex.entity_nodes(dim - 1, spaces.trace_degree, place.dim)[part[:, 0]]]
-        fluxes = spaces.trace_size + facet * spaces.flux_width + np.arange(spaces.flux_width)
+        fluxes = spaces.trace_size + spaces.flux_dofs(facet[:, 0])
         return self.local_size + traces, self.local_size + fluxes
 
     def scales(self, number: int, rows: Array, medium: Medium) -> Array:

@@ -22,7 +22,7 @@ import scipy.sparse as sp
 from ..bem.boundary import Boundary
 from ..bem.calderon import Calderon
 from ..bem.gaps import find_gaps
-from ..bem.spaces import BoundarySpaces, block_diagonal
+from ..bem.spaces import BoundarySpaces
 from ..geometry import simplex
 from ..geometry.quadrature import gauss
 from ..support.arrays import Array
@@ -149,7 +149,7 @@ class _Part:
     def __init__(self, spaces: BoundarySpaces, facets: Array) -> None:
         self._spaces, self._facets = spaces, facets
         self._masses, self._stiffnesses = spaces.trace_masses(facets), spaces.trace_stiffnesses(facets)
-        self._fluxes = (facets[:, None] * spaces.flux_width + np.arange(spaces.flux_width)).ravel()
+        self._fluxes = spaces.flux_dofs(facets).ravel()
 
     def mass(self, factors: Array) -> sp.csr_array:
         return self._between_traces(self._masses, factors)
@@ -162,16 +162,16 @@ class _Part:
         return self._spaces.between_traces(factors[used, None, None] * blocks[used], self._facets[used])
 
     def mixed_mass(self, factors: Array) -> sp.csr_array:
-        own = self._spaces.mixed_mass[self._fluxes].tocoo()
-        return self._for_fluxes(own, factors, own.col, self._spaces.trace_size)
+        return self._in_flux_rows(self._spaces.mixed_mass[self._fluxes], factors)
 
     def flux_mass(self, factors: Array) -> sp.csr_array:
-        own = block_diagonal(self._spaces.flux_masses[self._facets]).tocoo()
-        return self._for_fluxes(own, factors, self._fluxes[own.col], self._spaces.flux_size)
+        spaces = self._spaces
+        return self._in_flux_rows(spaces.from_fluxes(spaces.flux_masses[self._facets], self._facets), factors)
 
-    def _for_fluxes(self, own: sp.coo_array, factors: Array, columns: Array, width: int) -> sp.csr_array:
-        values = own.data * factors[own.row // self._spaces.flux_width]
-        return sp.csr_array((values, (self._fluxes[own.row], columns)), shape=(self._spaces.flux_size, width))
+    def _in_flux_rows(self, rows: sp.csr_array, factors: Array) -> sp.csr_array:
+        own, spaces = rows.tocoo(), self._spaces
+        values = own.data * factors[own.row // spaces.flux_width]
+        return sp.csr_array((values, (self._fluxes[own.row], own.col)), shape=(spaces.flux_size, rows.shape[1]))
 
 
 class _Sheet:

@@ -34,9 +34,16 @@ class Surface:
         self._tolerances = TOUCHING * widths + rounding
         self._padding = _sags(mapping) + self._tolerances
 
-    def contact(self) -> Array | None:
-        """A point at which facets that are no neighbours touch or cross."""
-        for first, second in Tree(self._mapping.corners, self._padding).close_pairs():
+    def contact(self, part: int = 0, parts: int = 1) -> Array | None:
+        """A point at which facets that are no neighbours touch or cross. The search may be cut into parts."""
+        corners, padding = self._mapping.corners, self._padding[:, None]
+        low, high = corners.min(axis=1) - padding, corners.max(axis=1) + padding
+        own = _compact_part(low + high, part, parts)
+        if len(own) == 0:
+            return None
+        facets = np.flatnonzero(((low <= high[own].max(axis=0)) & (high >= low[own].min(axis=0))).all(axis=1))
+        for pairs in Tree(corners[facets], self._padding[facets]).close_pairs():
+            first, second = (facets[each] for each in pairs)
             apart = (self._vertices[first][:, :, None] != self._vertices[second][:, None]).all(axis=(1, 2))
             if (point := self._contact_of(first[apart], second[apart])) is not None:
                 return point
@@ -106,6 +113,16 @@ class Surface:
             )
             first, second = first[close[pair]], second[close[pair]]
         return None
+
+
+def _compact_part(points: Array, part: int, parts: int) -> Array:
+    """The indices of one of so many parts, which cuts across the longest axis leave."""
+    own = np.arange(len(points))
+    while parts > 1 and len(own):
+        along, lower = points[own, np.ptp(points[own], axis=0).argmax()], parts // 2
+        halves = np.split(own[np.argsort(along, kind="stable")], [len(own) * lower // parts])
+        own, part, parts = (halves[0], part, lower) if part < lower else (halves[1], part - lower, parts - lower)
+    return own
 
 
 def _sags(mapping: SimplexMap) -> Array:

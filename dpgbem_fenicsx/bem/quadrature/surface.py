@@ -51,7 +51,7 @@ class Charts:
         """(facet, point, a or b) for barycentric points."""
         return np.ascontiguousarray(_coordinates(points[:, self.orders[facets]].swapaxes(0, 1)))
 
-    def rotations(self, degree: int) -> Array:
+    def rotations(self, degree: int, facets: Array | slice = slice(None)) -> Array:
         """For each facet, the orthogonal matrix from `simplex.legendre` coefficients to those in its chart."""
         dim = self.boundary.dim
         points, weights = gauss(dim - 1, 2 * degree)
@@ -61,7 +61,7 @@ class Charts:
             table[order] = (simplex.legendre(degree, points[:, order]).T * weights) @ basis
         table[np.abs(table) < 1e-13] = 0
         table[..., 0, 0] = 1
-        return table[tuple(self.orders.T)]
+        return table[tuple(self.orders[facets].T)]
 
     def bending(self, tolerance: float) -> Array:
         """For each facet, the degree up to which its curvature shows in an integrand; 0 if it is flat."""
