@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 from unittest import mock
 
@@ -72,7 +73,7 @@ def run(degree: int) -> list[float]:
         return result
 
     with (
-        mock.patch.object(multipole, "_Exchange"),
+        mock.patch.object(multipole, "_Exchange", lambda *_: SimpleNamespace(complete=lambda _: None)),
         mock.patch.object(calderon, "facet_tree", facet_tree),
         mock.patch.object(potentials, "facet_tree", facet_tree),
     ):

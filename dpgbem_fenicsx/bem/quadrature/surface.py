@@ -3,13 +3,15 @@
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ...geometry import simplex
+from ...geometry.mapping import SimplexMap
 from ...geometry.quadrature import gauss
-from ...support.arrays import Array, offsets
+from ...support.arrays import Array, chunks, offsets
 from ...support.errors import InputError
 from ..boundary import Boundary
 
@@ -23,6 +25,7 @@ _OUTLINES = {
     3: np.array([[6, 0, 0], [0, 6, 0], [0, 0, 6], [0, 3, 3], [3, 0, 3], [3, 3, 0], [2, 2, 2]]) / 6,
 }
 _MOST_BENDING = 30
+_FACETS_PER_CHUNK = 1 << 13
 
 
 class Charts:
@@ -43,9 +46,13 @@ class Charts:
         else:  # uneven weights settle ties
             first = np.argmin(simplex.edge_lengths(boundary.corners) * (1 + 1e-5 * np.arange(3)), axis=1)
             self.orders = (first[:, None] + np.outer(boundary.orientation.astype(int), np.arange(3))) % 3
-        self._mapping = (boundary.mapping if self.curved else boundary.mapping.straightened()).side(self.orders)
-        self.outlines = self._mapping.points(_OUTLINES[dim])
-        self.outlines[:, :dim] = self._mapping.corners
+        self._mapping = boundary.mapping if self.curved else boundary.mapping.straightened()
+        self.outlines = self._of_all(_outlines)
+
+    def _of_all(self, function: Callable[[SimplexMap, Array], Array]) -> Array:
+        """function(charts, whether each is curved), in chunks, since every rank does this for the whole boundary."""
+        mapping, parts = self._mapping, chunks(len(self.boundary), _FACETS_PER_CHUNK)
+        return np.concatenate([function(mapping.take(k).side(self.orders[k]), mapping.curved[k]) for k in parts])
 
     def places(self, facets: Array, points: Array) -> Array:
         """(facet, point, a or b) for barycentric points."""
@@ -74,38 +81,11 @@ class Charts:
 
     @functools.cached_property
     def _jacobian_terms(self) -> Array:
-        """(facet, k − 1) the size of the Legendre terms of degree k in the Jacobian, relative to its mean."""
-        mapping = self._mapping
-        points, weights = gauss(mapping.dim, 2 * mapping.degree - 2)
-        basis = simplex.legendre(mapping.degree - 1, points).T * weights
-        jacobians = mapping.jacobians(points)
-        terms = (basis @ jacobians.reshape(len(mapping), len(points), -1)).reshape(
-            len(mapping), -1, *jacobians.shape[2:]
-        )
-        relative = terms @ simplex.inverse(np.linalg.qr(terms[:, 0], mode="r"))[:, None]
-        starts = [simplex.polynomial_count(mapping.dim, k) for k in range(mapping.degree - 1)]
-        return np.sqrt(np.add.reduceat(np.sum(relative**2, axis=(2, 3)), starts, axis=1))
+        return self._of_all(_jacobian_terms)
 
     @functools.cached_property
     def _coefficients(self) -> Array:
-        mapping = self._mapping
-        corners, lattice = mapping.corners, simplex.lattice(mapping.dim, mapping.degree)
-        bulges = mapping.bulges * self.boundary.mapping.curved[:, None, None]
-
-        def fit(powers: Array) -> Array:  # unlike a product with the inverse, a solve leaves a tiny residual
-            columns = np.linalg.solve(powers, bulges.transpose(1, 0, 2).reshape(len(powers), -1))
-            return columns.reshape(len(powers), len(mapping), -1).transpose(1, 0, 2).copy()
-
-        if mapping.dim == 1:
-            result = np.stack([fit(np.vander(lattice[:, 1] - end, increasing=True)) for end in (0, 1)], axis=1)
-            result[:, :, 0] = corners
-            result[:, :, 1] += (corners[:, 1] - corners[:, 0])[:, None]
-            return result
-        result = fit(_monomials(mapping.degree, lattice))
-        result[:, 0] = corners[:, 0]
-        result[:, 1] += ((corners[:, 1] - corners[:, 0]) + (corners[:, 2] - corners[:, 0])) / 2
-        result[:, 2] += (corners[:, 2] - corners[:, 1]) / 2
-        return result
+        return self._of_all(_coefficients)
 
     def surface(self, degree: int, tolerance: float) -> dict[str, Any]:
         """The members of the C struct, for basis functions up to a degree."""
@@ -121,6 +101,43 @@ class Charts:
         return {"shape_degree": self._mapping.degree} | {
             key: np.ascontiguousarray(each) for key, each in arrays.items()
         }
+
+
+def _outlines(mapping: SimplexMap, _: Array) -> Array:
+    outlines = mapping.points(_OUTLINES[mapping.dim + 1])
+    outlines[:, : mapping.dim + 1] = mapping.corners
+    return np.ascontiguousarray(outlines)
+
+
+def _jacobian_terms(mapping: SimplexMap, _: Array) -> Array:
+    """(facet, k − 1) the size of the Legendre terms of degree k in the Jacobian, relative to its mean."""
+    points, weights = gauss(mapping.dim, 2 * mapping.degree - 2)
+    basis = simplex.legendre(mapping.degree - 1, points).T * weights
+    jacobians = mapping.jacobians(points)
+    terms = (basis @ jacobians.reshape(len(mapping), len(points), -1)).reshape(len(mapping), -1, *jacobians.shape[2:])
+    relative = terms @ simplex.inverse(np.linalg.qr(terms[:, 0], mode="r"))[:, None]
+    starts = [simplex.polynomial_count(mapping.dim, k) for k in range(mapping.degree - 1)]
+    return np.sqrt(np.add.reduceat(np.sum(relative**2, axis=(2, 3)), starts, axis=1))
+
+
+def _coefficients(mapping: SimplexMap, curved: Array) -> Array:
+    corners, lattice = mapping.corners, simplex.lattice(mapping.dim, mapping.degree)
+    bulges = mapping.bulges * curved[:, None, None]
+
+    def fit(powers: Array) -> Array:  # unlike a product with the inverse, a solve leaves a tiny residual
+        columns = np.linalg.solve(powers, bulges.transpose(1, 0, 2).reshape(len(powers), -1))
+        return columns.reshape(len(powers), len(mapping), -1).transpose(1, 0, 2).copy()
+
+    if mapping.dim == 1:
+        result = np.stack([fit(np.vander(lattice[:, 1] - end, increasing=True)) for end in (0, 1)], axis=1)
+        result[:, :, 0] = corners
+        result[:, :, 1] += (corners[:, 1] - corners[:, 0])[:, None]
+        return result
+    result = fit(_monomials(mapping.degree, lattice))
+    result[:, 0] = corners[:, 0]
+    result[:, 1] += ((corners[:, 1] - corners[:, 0]) + (corners[:, 2] - corners[:, 0])) / 2
+    result[:, 2] += (corners[:, 2] - corners[:, 1]) / 2
+    return result
 
 
 def _coordinates(points: Array) -> Array:
