@@ -43,7 +43,7 @@ def test_the_command_with_two_cells_on_three_ranks(tmp_path):
     [
         ("shape = 'square'\nrefine = 4", "f = 'sqrt(x + y - 0.02)'", 2, "not finite"),
         ("file = 'case.toml'", "", 2, "must end in"),
-        ("shape = 'square'", "[method]\npetsc_options = {ksp_max_it = 1}\n[exact]\nu = 'x'", 1, "did not converge"),
+        ("shape = 'square'\nrefine = 2", "f = 1\n[method]\npetsc_options = {ksp_max_it = 1}", 1, "did not converge"),
     ],
 )
 def test_an_error_ends_all_ranks_with_one_message(mesh, rest, status, message, tmp_path):

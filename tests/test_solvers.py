@@ -7,7 +7,17 @@ import numpy as np
 import pytest
 from shapes import box_mesh, frame, two_boxes
 
-from dpgbem_fenicsx import Domain, ExactSolution, InputError, SolveError, TransmissionProblem, adapt, examples, solve
+from dpgbem_fenicsx import (
+    AccuracyWarning,
+    Domain,
+    ExactSolution,
+    InputError,
+    SolveError,
+    TransmissionProblem,
+    adapt,
+    examples,
+    solve,
+)
 from dpgbem_fenicsx.coupling import factorisation, preconditioners, progress_line, solvers
 
 
@@ -162,6 +172,19 @@ def test_petsc_options_apply_to_one_solve_only():
 
     before = iterations()
     assert iterations(ksp_rtol=1e-3) < before == iterations()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_rtol": 1e-9, "ksp_gmres_restart": 20},
+        {"sparse_mat_mumps_icntl_14": 30, "sparse_mat_mumps_icntl_7": 5},
+        {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+    ],
+)
+def test_only_options_that_nothing_uses_give_a_warning(options):
+    with pytest.warns(AccuracyWarning, match=r"no effect: ksp_rtoll\.$"):
+        solve(problem(1.0), examples.square(2), petsc_options=options | {"ksp_rtoll": 1e-3})
 
 
 def test_an_option_that_petsc_refuses_is_reported():

@@ -46,7 +46,8 @@ def petsc_options(defaults: Mapping[str, Any], users: Mapping[str, Any]) -> Iter
         for key in added:
             database[key] = values[key]
         yield
-        if unused := [key for key in added if key in users and not database.used(key)]:
+        # Unlike its siblings, `used` does not add the prefix.
+        if unused := [key for key in added if key in users and not PETSc.Options().used(PREFIX + key)]:
             message = f"Nothing has used these petsc_options, so they have no effect: {', '.join(unused)}."
             warnings.warn(message, AccuracyWarning, stacklevel=2)
     except PETSc.Error as error:
