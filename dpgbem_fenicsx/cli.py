@@ -75,6 +75,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"dpgbem: {message}", file=sys.stderr, flush=True)
         return status
 
+    def abort(message: str) -> int:
+        """For a failure that the other ranks may know nothing of."""
+        print(message, file=sys.stderr, flush=True)
+        if comm is not None and not alone:
+            comm.Abort(1)
+        return 1
+
     parser = _parser()
     with contextlib.ExitStack() as stack:
         if silent:
@@ -88,10 +95,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             parser.error("choose a command: solve or demo")
     if missing:
         return fail(missing, 1)
-    # These three are raised on all ranks together.
     try:
         _run(arguments)
-    except InputError as error:
+    except MemoryError as error:
+        return abort(f"dpgbem: {error if isinstance(error, SolveError) else 'Out of memory. Use fewer cells.'}")
+    except InputError as error:  # this and the next two are raised on all ranks together
         return fail(error, 2)
     except SolveError as error:
         return fail(error, 1)
@@ -102,16 +110,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if not alone:  # the other ranks may be waiting for this one, so MPI cannot shut down in order
             os._exit(130)
         return 130
-    except Exception as error:
-        out_of_memory = isinstance(error, MemoryError)
-        print(
-            "dpgbem: Out of memory. Use fewer cells." if out_of_memory else traceback.format_exc(),
-            file=sys.stderr,
-            flush=True,
-        )
-        if comm is not None and not alone:
-            comm.Abort(1)
-        return 1
+    except Exception:
+        return abort(traceback.format_exc())
     return 0
 
 

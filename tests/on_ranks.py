@@ -101,12 +101,23 @@ CASES = {
     "3D multilevel": lambda: once(problem(0.1), examples.cube(3), solver="multilevel", bem="builtin"),
     "2D layers, multilevel": lambda: once(problem(1e-6), examples.lshape(2), 1, solver="multilevel"),
     "two triangles, multilevel": lambda: once(problem(1.0), box_mesh(1, 2, comm=COMM), solver="multilevel"),
+    "3D multilevel, with a gap": lambda: once(
+        problem(1.0), box_mesh((8, 8, 1), warp=lambda x: x * [1, 1, 0.03], comm=COMM), 1, solver="multilevel"
+    ),
+    "MUMPS, multilevel": lambda: once(
+        problem(1.0),
+        examples.cube(2),
+        solver="multilevel",
+        compression="on",
+        petsc_options={"sparse_pc_type": "cholesky"},
+    ),
     "MUMPS": lambda: once(problem(1e-2), examples.lshape(2), petsc_options={"sparse_mat_mumps_icntl_7": 5}),
     "two triangles": lambda: once(problem(1.0), box_mesh(1, 2, comm=COMM)),
     "two triangles by GMRES": lambda: once(problem(1.0), box_mesh(1, 2, comm=COMM), **FAST),
     "two triangles adapted": lambda: curve(problem(1e-6), box_mesh(1, 2, comm=COMM), max_steps=3),
     "two tetrahedra adapted": lambda: curve(problem(1.0), two_tetrahedra(), max_steps=3),
     "2D adapted": lambda: curve(examples.singular(0.1), examples.lshape(), layers="off", max_cells=1000),
+    "3D adapted by GMRES": lambda: curve(problem(1.0), examples.ball(), max_steps=3, **FAST),
     "2D layers adapted": lambda: curve(examples.smooth(1e-8), examples.square(), max_steps=6),
     "3D layers adapted": lambda: curve(problem(1e-6), examples.cube(), max_steps=2),
     "tags": lambda: [

@@ -25,6 +25,18 @@ def test_ranks_agree(name, ranks):
     assert outcomes(ranks)[name] == pytest.approx(outcomes(1)[name], rel=1e-8, abs=1e-15)
 
 
+def test_a_lack_of_memory_on_one_rank_ends_all(tmp_path):
+    (tmp_path / "case.toml").write_text("[mesh]\nshape = 'square'\n[problem]\neps = 1\n[method]\nsolver = 'factored'")
+    script = """
+import sys, numpy
+from dpgbem_fenicsx import cli
+from dpgbem_fenicsx.coupling.preconditioners import PRECONDITIONERS
+PRECONDITIONERS["factored"] = lambda system, _: numpy.empty(2**58) if system.comm.rank else numpy.copy
+sys.exit(cli.main(["solve", "case.toml"]))
+"""
+    assert "dpgbem: Memory ran out" in python("-c", script, ranks=2, cwd=tmp_path, status=1).stderr
+
+
 def test_the_command_with_two_cells_on_three_ranks(tmp_path):
     (tmp_path / "two.msh").write_text(GMSH4)
     case = "[mesh]\nfile = 'two.msh'\n[problem]\neps = 1\nf = {5 = 'x'}\n[output]\nprobes = [[1, 0.2]]"

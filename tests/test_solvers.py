@@ -1,10 +1,13 @@
 """GMRES with either preconditioner and compressed operators, against the direct solver with dense ones."""
 
 import io
+import itertools
+import re
 
 import dolfinx
 import numpy as np
 import pytest
+from running import python
 from shapes import box_mesh, frame, two_boxes
 
 from dpgbem_fenicsx import (
@@ -19,6 +22,7 @@ from dpgbem_fenicsx import (
     solve,
 )
 from dpgbem_fenicsx.coupling import factorisation, preconditioners, progress_line, solvers
+from dpgbem_fenicsx.coupling.system import BlockSystem
 
 
 def problem(eps, **more):
@@ -135,10 +139,50 @@ def test_mumps_tries_again_with_more_workspace(monkeypatch):
         by_mumps(sparse_mat_mumps_icntl_23=1)
 
 
-def test_a_lack_of_memory_is_named(monkeypatch):
-    monkeypatch.setitem(preconditioners.PRECONDITIONERS, "factored", lambda *_: np.empty(2**58))
-    with pytest.raises(SolveError, match=r"Memory ran out.*multilevel"):
-        solve(problem(1.0), examples.square(), solver="gmres")
+@pytest.mark.parametrize(
+    ("raised", "seen", "message"),
+    [(KeyboardInterrupt, KeyboardInterrupt, None), (MemoryError, SolveError, "Memory ran")],
+)
+def test_what_happens_within_an_iteration_is_passed_on(raised, seen, message, monkeypatch):
+    calls, honest = itertools.count(), BlockSystem.exterior_times
+
+    def failing(system, outer):
+        if next(calls) == 3:
+            raise raised
+        return honest(system, outer)
+
+    monkeypatch.setattr(BlockSystem, "exterior_times", failing)
+    with pytest.raises(seen, match=message):
+        solve(problem(1.0), examples.square(2), solver="gmres")
+
+
+CAPPED = """
+import resource, sys
+from dpgbem_fenicsx import SolveError, TransmissionProblem, examples, solve
+from dpgbem_fenicsx.coupling import factorisation, solvers
+
+def cap_memory_from(owner, name):
+    def capped(*arguments, real=getattr(owner, name), **options):
+        used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + 15_000_000, resource.RLIM_INFINITY))
+        return real(*arguments, **options)
+    setattr(owner, name, capped)
+
+options = {"solver": "factored", "petsc_options": {"sparse_mat_mumps_icntl_7": 2} if "_factored" in sys.argv else {}}
+solve(TransmissionProblem(1, 1), examples.square(4), **options)
+cap_memory_from(solvers.Solver if "_improve" in sys.argv else factorisation, sys.argv[1])
+try:
+    solve(TransmissionProblem(1, 1), examples.square(7), **options)
+except SolveError as error:
+    print(error)
+"""
+
+
+@pytest.mark.parametrize("where", ["Cholesky", "_factored", "_improve"], ids=["ours", "MUMPS", "PETSc"])
+def test_a_true_lack_of_memory_is_named(where):
+    message = python("-c", CAPPED, where).stdout
+    assert re.match(r"Memory ran out.*multilevel", message)
+    assert ("MUMPS error" in message) == (where == "_factored")
 
 
 @pytest.mark.parametrize("module", ["numbering", "linear.matrix"])

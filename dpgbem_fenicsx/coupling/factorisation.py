@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from ..support.arrays import Array, chunks
-from ..support.errors import SolveError
 from ..support.parallel import together
+from .failures import WORKSPACE_TOO_SMALL, of_mumps
 from .linear.cholesky import SHIFT, Cholesky
 from .linear.matrix import Matrix, check_entries
 from .linear.sharing import Spread, added
@@ -25,19 +25,7 @@ _SEQUENTIAL, _PARALLEL = 1, 2
 _LARGE = {2: 2_000_000, 3: 300_000}  # unknowns
 _ENTRIES_PER_CHUNK = 1 << 21
 _OWN_UP_TO = {"ranks": 8, "entries": 100_000_000}  # on the cut
-
-# The values of INFOG(1), by the error diagnostics of MUMPS
-_WORKSPACE_TOO_SMALL = (-8, -9, -11, -12, -14, -15, -17, -20)
 _MOST_RETRIES = 5
-_LESS = 'Use fewer cells, a lower degree, or more machines. solver = "multilevel" needs the least memory.'
-OUT_OF_MEMORY = f"Memory ran out in the linear solver. {_LESS}"
-_FAILURES = {
-    **dict.fromkeys((-5, -7, -13), OUT_OF_MEMORY),
-    **dict.fromkeys((-6, -10, -40), 'The factorisation found the matrix singular. Try solver = "direct" or "gmres".'),
-    **dict.fromkeys(_WORKSPACE_TOO_SMALL, f"The factorisation's workspace stays too small. {_LESS}"),
-    -19: "The factorisation needs more memory than mat_mumps_icntl_23 in petsc_options allows.",
-    -51: f"The matrix has too many entries for the 32-bit indices of its ordering. {_LESS}",
-}
 
 
 def symmetric_inverse(matrix: Matrix, spread: Spread, dim: int, stack: ExitStack, redundant: bool = False) -> Inverse:
@@ -140,10 +128,10 @@ def _factored(matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
             by_mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
             code = pc.getFactorMatrix().getMumpsInfog(1) if by_mumps else 0
             pc.destroy()
-            if code not in _WORKSPACE_TOO_SMALL:
+            if code not in WORKSPACE_TOO_SMALL:
                 break
             percent = 2 * max(percent, 0) + 40
     finally:
         database[key] = given
         database.getInt(key)  # marks it as used again
-    raise SolveError(_FAILURES.get(code, "The factorisation failed.") + (f" (MUMPS error {code})" if code else ""))
+    raise of_mumps(code)

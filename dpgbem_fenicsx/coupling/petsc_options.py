@@ -1,4 +1,4 @@
-"""Hands options to PETSc for one solve, and words its errors."""
+"""Hands options to PETSc for one solve."""
 
 import re
 import warnings
@@ -8,7 +8,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from ..support.errors import AccuracyWarning, SolveError
+from ..support.errors import AccuracyWarning
+from .failures import of_petsc
 
 PREFIX = "dpgbem_"
 
@@ -51,8 +52,7 @@ def petsc_options(defaults: Mapping[str, Any], users: Mapping[str, Any]) -> Iter
             message = f"Nothing has used these petsc_options, so they have no effect: {', '.join(unused)}."
             warnings.warn(message, AccuracyWarning, stacklevel=2)
     except PETSc.Error as error:
-        cause = [line.split("] ", 1)[-1] for line in str(error).splitlines() if "() at " not in line]
-        raise SolveError(f"PETSc failed: {' '.join(cause)}") from error
+        raise of_petsc(error) from None
     finally:
         for key in added:
             database.delValue(key)

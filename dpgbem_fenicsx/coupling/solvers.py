@@ -7,11 +7,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..support.arrays import Array
-from ..support.errors import SolveError
+from ..support.errors import OutOfMemory, SolveError
 from ..support.parallel import norm
 from ..support.timing import Stopwatch
 from .block_matrix import Shell, as_matrix, as_vector, block_matrix, multiply
-from .factorisation import OUT_OF_MEMORY
+from .failures import OUT_OF_MEMORY
 from .petsc_options import PREFIX, destroyed_by, petsc_options
 from .preconditioners import PRECONDITIONERS, Operator, choose_preconditioner
 from .progress_line import ProgressLine
@@ -147,4 +147,4 @@ def solver_for(system: BlockSystem, direct: bool, rtol: float, clock: Stopwatch)
             with clock("solve"):
                 yield solver
         except MemoryError as error:
-            raise SolveError(OUT_OF_MEMORY) from error
+            raise OutOfMemory(OUT_OF_MEMORY) from error

@@ -15,6 +15,10 @@ class SolveError(RuntimeError):
     """The input is acceptable, but the computation failed."""
 
 
+class OutOfMemory(SolveError, MemoryError):
+    """Unlike other SolveErrors, it may be raised on some ranks alone."""
+
+
 class AccuracyWarning(UserWarning):
     """A result is less accurate than its estimators, its tolerance or its mesh suggest, or a mesh was changed."""
 
