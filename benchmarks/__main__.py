@@ -7,6 +7,8 @@ NAMES = (
     "whole_solve",
     "growth",
     "fine_surface",
+    "warm_start",
+    "petsc_parts",
     "ranks",
     "one_of_many",
     "long_run",

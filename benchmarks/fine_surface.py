@@ -1,4 +1,4 @@
-"""A ball that Netgen has meshed with about 20,000 boundary facets, at ε = 1e-8 and κ = 1e-4, with layers."""
+"""A ball that Netgen has meshed with over 20,000 boundary facets, at ε = 1e-8 and κ = 1e-4, with layers."""
 
 import math
 from typing import Any
@@ -26,7 +26,7 @@ def ball(size: float) -> Domain:
 
 
 def run() -> dict[str, Any]:
-    problem, mesh = TransmissionProblem(EPS, f=1.0, exterior_diffusivity=KAPPA), ball(0.0185)
+    problem, mesh = TransmissionProblem(EPS, f=1.0, exterior_diffusivity=KAPPA), ball(0.018)
     return measured(lambda: solve(problem, mesh))
 
 

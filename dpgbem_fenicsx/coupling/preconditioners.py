@@ -22,8 +22,8 @@ def choose_preconditioner(system: BlockSystem) -> str:
     space = system.space
     if space.method.solver in PRECONDITIONERS:
         return space.method.solver
-    # The factor does not gain from a few ranks. Options with its prefix are meant for it.
-    small = system.sizes[1] * min(system.comm.size, 4) <= _FACTORED_UP_TO[space.grid.dim]
+    small = system.sizes[1] <= _FACTORED_UP_TO[space.grid.dim]
+    # Options with the factor's prefix are meant for it.
     if small or has_options(SPARSE) or space.spaces[0].degree > _MOST_MULTILEVEL_DEGREE or mostly_carried(system):
         return "factored"
     return "multilevel"
