@@ -138,8 +138,9 @@ class Directory:
 
     def add(self, rows: Array) -> Array:
         """Our block of sums, over all ranks' rows (index, column)."""
-        received = self._route.forward(rows)
-        return np.column_stack([np.bincount(self._slots, column, self.owned) for column in received.T]).astype(float)
+        received, width = self._route.forward(rows), rows.shape[1]
+        places = self._slots if width == 1 else (width * self._slots[:, None] + np.arange(width)).ravel()
+        return np.bincount(places, received.ravel(), self.owned * width).astype(float, copy=False).reshape(-1, width)
 
     def least(self, values: Array) -> Array:
         """Our block of minima over all ranks' whole numbers."""
