@@ -115,6 +115,8 @@ CASES = {
     "two triangles": lambda: once(problem(1.0), box_mesh(1, 2, comm=COMM)),
     "two triangles by GMRES": lambda: once(problem(1.0), box_mesh(1, 2, comm=COMM), **FAST),
     "two triangles adapted": lambda: curve(problem(1e-6), box_mesh(1, 2, comm=COMM), max_steps=3),
+    "two triangles adapted by GMRES": lambda: curve(problem(1.0), box_mesh(1, 2, comm=COMM), max_steps=3, **FAST),
+    "one degree after another": lambda: curve(problem(1.0), two_tetrahedra(), rtol=1e-3, max_steps=1, solver="gmres"),
     "two tetrahedra adapted": lambda: curve(problem(1.0), two_tetrahedra(), max_steps=3),
     "2D adapted": lambda: curve(examples.singular(0.1), examples.lshape(), layers="off", max_cells=1000),
     "3D adapted by GMRES": lambda: curve(problem(1.0), examples.ball(), max_steps=3, **FAST),

@@ -81,9 +81,6 @@ class Balances:
 
     It vanishes for the exact solution. The balance over s is the error in the level of u, and y spreads that over the
     conductor like a source. Conductors may be nested, so they are sought at each decade of conductivity.
-
-    Attributes:
-        pins: A local vector, the sum of all y. As a diagonal matrix, it is the term's sparse relative.
     """
 
     def __init__(self, space: Discretisation, assembly: Assembly) -> None:
@@ -92,7 +89,10 @@ class Balances:
         self._inner = assembly.consumption - self._interface_fluxes(space)
         self._find_floating()
         self._spread = self._lumped(space)
-        self.pins = self._spread @ np.ones(self._spread.shape[1])
+
+    def pins(self) -> Array:
+        """A local vector, the sum of all y. As a diagonal matrix, it is the term's sparse relative."""
+        return self._spread @ np.ones(self._spread.shape[1])
 
     def _interface_fluxes(self, space: Discretisation) -> sp.csr_array:
         model, numbering = space.model, space.numbering

@@ -13,7 +13,6 @@ from ..bem.calderon import kernel_radius
 from ..support.arrays import Array
 from ..support.errors import InputError
 from .solvers import Solver
-from .stand_in import is_thin
 from .system import BlockSystem
 from .warm_start import Start
 
@@ -74,11 +73,6 @@ class _Load(NamedTuple):
         return Unknowns(local, cauchy, normal + correction, fluxes, self.constant)
 
 
-def has_slow_modes(system: BlockSystem) -> bool:
-    """Whether a small residual may hide a large error: in narrow gaps, and in the level of a conductor. Collective."""
-    return system.balances.needed or is_thin(system.comm, system.exterior.spaces.boundary)
-
-
 def solve_with_far_field(system: BlockSystem, solve: Solver, start: Start | None) -> Unknowns:
     model, spaces = system.space.model, system.exterior.spaces
     load = _Load(system, model.ambient, with_source=True)
@@ -102,7 +96,7 @@ def solve_with_far_field(system: BlockSystem, solve: Solver, start: Start | None
 
     # An earlier solution or two rough solves give c to half the digits, and then its correction needs no more than
     # those either. Rough solves miss slow modes, which each further one would have to find again.
-    unit_load, rough = _Load(system, 1.0, with_source=False), 0.0 if has_slow_modes(system) else solve.rtol**0.5
+    unit_load, rough = _Load(system, 1.0, with_source=False), 0.0 if system.has_slow_modes else solve.rtol**0.5
     per_c, guess = solve(unit_load.right_hand_side(), enough=rough), None
     if start is not None:
         load = load._replace(constant=start.constant)

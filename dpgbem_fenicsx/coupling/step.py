@@ -18,7 +18,7 @@ from .discrete import Discrete, Exterior
 from .discretisation import Discretisation
 from .estimate import Estimate, estimate, recover
 from .exterior_block import ExteriorBlock
-from .far_field import Unknowns, has_slow_modes, solve_with_far_field
+from .far_field import Unknowns, solve_with_far_field
 from .solution import Solution
 from .solvers import solver_for
 from .system import BlockSystem
@@ -73,9 +73,9 @@ def solve_step(
 ) -> tuple[Solution, Estimate]:
     """Collective."""
     system = build_system(space, route, clock)
-    # The field in a shielded hole may be far smaller than all else.
-    loose = start is not None and not system.exterior.apart and not has_slow_modes(system)
-    with solver_for(system, route.direct, start.tolerance if start and loose else FULL_TOLERANCE, clock) as solver:
+    # The field in a hole that is kept apart may be far smaller than all else.
+    rtol = FULL_TOLERANCE if start is None or system.exterior.apart or system.has_slow_modes else start.tolerance
+    with solver_for(system, route.direct, rtol, clock) as solver:
         unknowns = solve_with_far_field(system, solver, start)
     iterations, rtol, tolerance = solver.iterations, solver.rtol, solver.tolerance
     del system, solver

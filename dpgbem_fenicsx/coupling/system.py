@@ -14,7 +14,7 @@ from .discretisation import Discretisation
 from .exterior_block import ExteriorBlock
 from .linear.matrix import Matrix
 from .linear.sharing import Spread
-from .stand_in import stand_in
+from .stand_in import is_thin, stand_in
 
 
 class ScaledStandIn(NamedTuple):
@@ -47,7 +47,7 @@ class BlockSystem:
         self.comm, self.share, self.balances = numbering.comm, numbering.share, Balances(space, assembly)
         mixed, outer = assembly.right[:split] @ basis, basis.T @ assembly.right[split:] @ basis
         edge = sp.block_array([[sp.csr_array((split, split)), mixed], [mixed.T, outer]], format="csr")
-        inner_pins, outer_pins = (sp.diags_array(each) for each in np.split(self.balances.pins, [split]))
+        inner_pins, outer_pins = (sp.diags_array(each) for each in np.split(self.balances.pins(), [split]))
         pins = sp.block_diag([inner_pins.tocsr(), basis.T @ outer_pins @ basis], format="csr")
 
         diagonal = numbering.to_rows(Matrix(assembly.inner, edge + pins, assembly.labels).diagonal())
@@ -70,6 +70,11 @@ class BlockSystem:
         """Of local vectors."""
         numbering = self.numbering
         return Spread(self.comm, numbering.to_global, numbering.inner_size).extended(numbering.outer_size)
+
+    @functools.cached_property
+    def has_slow_modes(self) -> bool:
+        """Whether a small residual may hide a large error: in narrow gaps, or in a conductor's level. Collective."""
+        return self.balances.needed or is_thin(self.comm, self.exterior.spaces.boundary)
 
     def _units(self) -> Array:
         """A trace follows the best conductor around it, and a flux the worst. The exterior's conductance is 1."""

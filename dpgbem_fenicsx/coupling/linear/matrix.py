@@ -78,7 +78,8 @@ class Matrix:
     def __init__(self, inner: NodeRows, edge: sp.sparray, labels: Array) -> None:
         self.inner, self.edge, self.labels = inner, sp.csr_array(edge), labels.astype(np.int32, copy=False)
         self.size: int = self.edge.shape[0]
-        self.for_c = {"inner": inner.for_c, "edge": plain_rows(self.edge)}
+        self.for_c = {"inner": inner.for_c, "edge": (rows := plain_rows(self.edge))}
+        self.edge.indptr, self.edge.indices = rows["starts"], rows["columns"]  # SciPy's may have 64 bits
         self._struct = _code().matrix(**self.for_c)
 
     @property
