@@ -25,6 +25,21 @@ def test_ranks_agree(name, ranks):
     assert outcomes(ranks)[name] == pytest.approx(outcomes(1)[name], rel=1e-8, abs=1e-15)
 
 
+@pytest.mark.long
+def test_iterations_do_not_grow_where_many_ranks_meet():
+    """Beyond eight ranks, MUMPS also takes over the coarsest level."""
+    script = """
+from dpgbem_fenicsx import TransmissionProblem, examples, solve
+from mpi4py import MPI
+found = solve(TransmissionProblem(1.0, "1 + x", "y"), examples.cube(3), solver="multilevel", compression="on")
+if MPI.COMM_WORLD.rank == 0:
+    print(found.iterations, found.exterior_flux)
+"""
+    alone, many = (np.array(python("-c", script, ranks=ranks).stdout.split(), dtype=float) for ranks in (1, 9))
+    assert many[0] <= alone[0] + 2
+    assert many[1] == pytest.approx(alone[1], rel=1e-8)
+
+
 def test_a_lack_of_memory_on_one_rank_ends_all(tmp_path):
     (tmp_path / "case.toml").write_text("[mesh]\nshape = 'square'\n[problem]\neps = 1\n[method]\nsolver = 'factored'")
     script = """

@@ -11,8 +11,6 @@ from .cholesky import Patches
 from .matrix import Matrix, NodeRows
 from .sharing import Spread, added, summed_rows
 
-_MOST_ROUNDS = 5
-
 
 class Smoother:
     """For a matrix that is a summand. `patches` has a row for each, with the unknowns that this rank holds of it.
@@ -47,7 +45,10 @@ class Smoother:
 def _rounds(
     matrix: Matrix, spread: Spread, patches: sp.csr_array, names: Array
 ) -> Iterator[tuple[sp.csr_array, Array]]:
-    """A patch belongs to the lowest of its ranks, and waits for those of lower ranks that it is coupled to."""
+    """A patch belongs to the lowest of its ranks, and waits for those of lower ranks that it is coupled to.
+
+    So there are about as many rounds as ranks meet in one place. Fewer would let patches overshoot together.
+    """
     comm, rows = spread.comm, np.unique(patches.indices)
     unknowns, among = Spread.renumbered(comm, spread.numbers[rows]), Spread.renumbered(comm, names)
     members, couplings = sp.csr_array(patches[:, rows]), sp.csr_array(matrix.take(rows)[:, rows])
@@ -58,11 +59,8 @@ def _rounds(
         return results.least(found)
 
     workers = among.least(np.full(len(names), comm.rank))  # or comm.size, once a patch is placed
-    for remaining in reversed(range(_MOST_ROUNDS)):
-        if not comm.allreduce(np.count_nonzero(ready := workers < comm.size)):
-            return
-        if remaining:
-            ready &= least(members, least(couplings, least(members.T, workers, unknowns), unknowns), among) >= workers
+    while comm.allreduce(np.count_nonzero(ready := workers < comm.size)):
+        ready &= least(members, least(couplings, least(members.T, workers, unknowns), unknowns), among) >= workers
         yield patches[ready], names[ready]
         workers[ready] = comm.size
 
