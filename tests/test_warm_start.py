@@ -4,16 +4,13 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from shapes import frame, two_boxes
+from test_solvers import problem
 
 from dpgbem_fenicsx import TransmissionProblem, adapt, examples
 from dpgbem_fenicsx.adaptivity import run
 from dpgbem_fenicsx.bem.potentials import potential
 from dpgbem_fenicsx.coupling.solution import discrete_of
 from dpgbem_fenicsx.coupling.warm_start import start_from
-
-
-def problem(eps, **more):
-    return TransmissionProblem(eps, f="1 + 3*x - y^2", u0="0.5 + x - 2*y", phi0="0.3 + 0.2*nx", **more)
 
 
 @pytest.fixture

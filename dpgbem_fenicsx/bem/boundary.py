@@ -10,6 +10,7 @@ from ..geometry.cells import Cells
 from ..geometry.contact import Surface
 from ..geometry.domain import INTERIOR
 from ..geometry.mapping import SimplexMap
+from ..geometry.nearest import Locator
 from ..geometry.table import CellTable
 from ..support.arrays import Array, connected_components, unique_rows
 from ..support.errors import InputError, place
@@ -134,6 +135,11 @@ class Boundary:
 
     def physical(self, points: Array) -> Array:
         return self.origin + self.unit * points
+
+    def locator(self) -> Locator:
+        """Finds the nearest facets to points in the user's coordinates."""
+        nodes = self.physical(self.mapping.nodes)
+        return Locator(SimplexMap(self.dim - 1, nodes), np.arange(len(nodes)), float(np.abs(nodes).max()))
 
 
 @dataclass(frozen=True)

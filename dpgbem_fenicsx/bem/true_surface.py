@@ -39,8 +39,7 @@ class TrueSurface:
 
     @functools.cached_property
     def _locator(self) -> Locator:
-        nodes = self.boundary.physical(self.boundary.mapping.nodes)
-        return Locator(SimplexMap(self.gaps.dim, nodes), np.arange(len(nodes)), float(np.abs(nodes).max()))
+        return self.boundary.locator()
 
     def onto_mesh(self, points: Array) -> Array:
         """The points (point, axis) of the mesh that match those of the true body."""

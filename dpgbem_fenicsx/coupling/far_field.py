@@ -58,9 +58,12 @@ class _Load(NamedTuple):
     def right_hand_side(self) -> Array:
         return self.system.right_hand_side(*self._lacking(), self.with_source)
 
-    def guess(self, solve: Solver, cauchy: Array) -> Array:
-        """Rows that have about these Cauchy data."""
-        return solve.completed(self.right_hand_side(), self.system.rows_with(cauchy - self._lacking()[1]))
+    def solved(self, solve: Solver, start: Start | None, guess: Array | None = None) -> Array:
+        """The rows, from the Cauchy data of the `start` if there is one, and else from any guess."""
+        right_hand_side = self.right_hand_side()  # it may take a product with the exterior
+        if start is not None:
+            guess = solve.completed(right_hand_side, self.system.rows_with(start.cauchy - self._lacking()[1]))
+        return solve(right_hand_side, guess)
 
     def unknowns(self, rows: Array) -> Unknowns:
         system, (inside, outside, normal) = self.system, self._lacking()
@@ -79,7 +82,7 @@ def solve_with_far_field(system: BlockSystem, solve: Solver, start: Start | None
     # b log|x| in the user's units means c = ambient + slope · Φ.
     slope = 0 if spaces.boundary.dim == 3 else math.log(spaces.boundary.unit * kernel_radius(spaces)) / (2 * np.pi)
     if slope == 0 and not model.bounded:
-        return load.unknowns(solve(load.right_hand_side(), start and load.guess(solve, start.cauchy)))
+        return load.unknowns(load.solved(solve, start))
 
     def correction(rows: Array, per_c: Array) -> float:
         """The change of c with which the solution meets the condition at infinity."""
@@ -100,12 +103,11 @@ def solve_with_far_field(system: BlockSystem, solve: Solver, start: Start | None
     per_c, guess = solve(unit_load.right_hand_side(), enough=rough), None
     if start is not None:
         load = load._replace(constant=start.constant)
-        guess = load.guess(solve, start.cauchy)
     elif rough:
         guess = solve(load.right_hand_side(), enough=rough)
         change = correction(guess, per_c)
         load, guess = load._replace(constant=load.constant + change), guess + change * per_c
-    rows = solve(load.right_hand_side(), guess)
+    rows = load.solved(solve, start, guess)
     change = correction(rows, per_c)
     if rough * abs(change) > 3 * (allowed := solve.rtol * abs(load.constant - model.ambient)):
         per_c = solve(unit_load.right_hand_side(), per_c, enough=allowed / abs(change))

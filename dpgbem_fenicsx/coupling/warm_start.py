@@ -8,8 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry import simplex
-from ..geometry.mapping import SimplexMap
-from ..geometry.nearest import Locator
 from ..geometry.quadrature import gauss
 from ..support.arrays import Array
 from .discrete import Discrete, Exterior
@@ -72,8 +70,6 @@ def carried_over(old: Exterior, space: Discretisation) -> Array:
 def _sampled(exterior: Exterior, points: Array) -> tuple[Array, Array]:
     """g and φ at (row, point, axis) on or near Γ."""
     spaces, boundary, (g, phi) = exterior.spaces, exterior.spaces.boundary, _parts(exterior)
-    nodes = boundary.physical(boundary.mapping.nodes)
-    locator = Locator(SimplexMap(boundary.dim - 1, nodes), np.arange(len(nodes)), float(np.abs(nodes).max()))
-    facets, places, _ = locator(points, boundary.unit * boundary.extent)
+    facets, places, _ = boundary.locator()(points, boundary.unit * boundary.extent)
     to_g, to_phi = spaces.at_points(facets.ravel(), places.reshape(-1, boundary.dim))
     return (to_g @ g).reshape(facets.shape), (to_phi @ phi).reshape(facets.shape)
