@@ -2,12 +2,13 @@
 
 import io
 import itertools
+import json
 import re
 
 import dolfinx
 import numpy as np
 import pytest
-from running import python
+from running import ROOT, python
 from shapes import box_mesh, frame, two_boxes
 
 from dpgbem_fenicsx import (
@@ -22,6 +23,7 @@ from dpgbem_fenicsx import (
     solve,
 )
 from dpgbem_fenicsx.coupling import factorisation, preconditioners, progress_line, solvers
+from dpgbem_fenicsx.coupling.failures import of_mumps
 from dpgbem_fenicsx.coupling.system import BlockSystem
 
 
@@ -156,33 +158,24 @@ def test_what_happens_within_an_iteration_is_passed_on(raised, seen, message, mo
         solve(problem(1.0), examples.square(2), solver="gmres")
 
 
-CAPPED = """
-import resource, sys
-from dpgbem_fenicsx import SolveError, TransmissionProblem, examples, solve
-from dpgbem_fenicsx.coupling import factorisation, solvers
-
-def cap_memory_from(owner, name):
-    def capped(*arguments, real=getattr(owner, name), **options):
-        used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
-        resource.setrlimit(resource.RLIMIT_AS, (used + 15_000_000, resource.RLIM_INFINITY))
-        return real(*arguments, **options)
-    setattr(owner, name, capped)
-
-options = {"solver": "factored", "petsc_options": {"sparse_mat_mumps_icntl_7": 2} if "_factored" in sys.argv else {}}
-solve(TransmissionProblem(1, 1), examples.square(4), **options)
-cap_memory_from(solvers.Solver if "_improve" in sys.argv else factorisation, sys.argv[1])
-try:
-    solve(TransmissionProblem(1, 1), examples.square(7), **options)
-except SolveError as error:
-    print(error)
-"""
+@pytest.mark.parametrize(
+    ("where", "megabytes"),
+    # GMRES starts with two blocks, of nine and seven vectors of half a megabyte. Either may be the one that fails.
+    [("ours", [8]), ("MUMPS", [30]), ("PETSc", [1, 3, 5, 6, 7])],
+)
+def test_a_true_lack_of_memory_is_named_and_survived(where, megabytes):
+    runs = json.loads(python(ROOT / "tests" / "starved_solves.py", where, *megabytes).stdout)
+    assert len(runs["messages"]) == len(megabytes)
+    for message in runs["messages"]:
+        assert re.match(r"Memory ran out.*multilevel", message)
+        assert ("MUMPS error" in message) == (where == "MUMPS")
+    assert runs["systems_kept"] == 0
+    assert runs["after"] == pytest.approx(runs["before"], rel=1e-9)
 
 
-@pytest.mark.parametrize("where", ["Cholesky", "_factored", "_improve"], ids=["ours", "MUMPS", "PETSc"])
-def test_a_true_lack_of_memory_is_named(where):
-    message = python("-c", CAPPED, where).stdout
-    assert re.match(r"Memory ran out.*multilevel", message)
-    assert ("MUMPS error" in message) == (where == "_factored")
+@pytest.mark.parametrize("code", [-50, -53])
+def test_a_failed_ordering_points_to_memory(code):
+    assert re.search(rf"ordering.*memory.*multilevel.*{code}", str(of_mumps(code)))
 
 
 @pytest.mark.parametrize("module", ["numbering", "linear.matrix"])

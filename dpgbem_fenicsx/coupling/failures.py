@@ -18,7 +18,8 @@ _OF_MUMPS = {
     **dict.fromkeys((*WORKSPACE_TOO_SMALL, -11, -12), f"The factorisation's workspace stays too small. {_LESS}"),
     -19: "The factorisation needs more memory than mat_mumps_icntl_23 in petsc_options allows.",
     -38: "This MUMPS has no parallel ordering. Set sparse_mat_mumps_icntl_28 = 1 in petsc_options.",
-    -50: f"The ordering for the factorisation failed, as it does when memory runs out. {_LESS}",
+    # Where METIS runs out of memory, MUMPS may go on and then find its own data inconsistent, which is -53.
+    **dict.fromkeys((-50, -53), f"The ordering for the factorisation failed, as it does if memory runs out. {_LESS}"),
     -51: f"The matrix has too many entries for the 32-bit indices of its ordering. {_LESS}",
     -90: "The factor could not be kept on disc. Check the free space, or leave out mat_mumps_icntl_22.",
 }

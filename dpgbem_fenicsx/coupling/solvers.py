@@ -119,6 +119,7 @@ class Solver:
         if (start := self._norm(residual := self._residual(right_hand_side, solution))) <= goal:
             return None
         ksp.setTolerances(rtol=goal / start if np.isfinite(start) else self.rtol, max_it=most_iterations)
+        _set_up(ksp)
         with ExitStack() as stack:
             ksp.solve(*(as_vector(system.comm, each, system.sizes, stack) for each in (residual, change)))
         solution += change
@@ -130,6 +131,18 @@ class Solver:
 
     def _monitor(self, _: PETSc.KSP, count: int, residual: float) -> None:
         self._line.show(f"iteration {self.iterations + count}, residual {residual / (self._size or 1):.0e}")
+
+
+def _set_up(ksp: PETSc.KSP) -> None:
+    """Allocates its vectors. If that fails halfway, destroying it would follow pointers that PETSc has never set."""
+    try:
+        ksp.setUp()
+    except PETSc.Error:
+        ksp.incRef()  # so it stays for good, but lets go of our system and preconditioner
+        ksp.monitorCancel()
+        ksp.pc.reset()
+        ksp.pc.setType("none")
+        raise
 
 
 @contextmanager
