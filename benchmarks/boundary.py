@@ -11,12 +11,10 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from dpgbem_fenicsx.bem.boundary import Boundary
 from dpgbem_fenicsx.bem.calderon import Calderon
 from dpgbem_fenicsx.bem.potentials import residual_squares
 from dpgbem_fenicsx.bem.spaces import BoundarySpaces
-from dpgbem_fenicsx.geometry.simplex import area_vectors
-from tests.shapes import sphere
+from tests.shapes import sphere, star_shaped
 
 from .measuring import in_new_process, peak_gigabytes, print_table, processor_time
 
@@ -34,20 +32,13 @@ CURVED = [
 SPHERE_SIZE = 0.0185  # gives just over 20,000 triangles
 
 
-def _spaces(points: Any, facets: Any) -> BoundarySpaces:
-    """For a boundary that is star-shaped around the origin."""
-    facets = np.sort(facets, axis=1)
-    outward = np.sign(np.sum(area_vectors(points[facets]) * points[facets[:, 0]], axis=1))
-    return BoundarySpaces(Boundary(np.arange(len(points)), points, facets, outward, 0 * points[0], 1.0), 0)
-
-
 def curve(edges: int) -> list[float]:
     """The time for set-up and products of the whole Calderón matrix, and the memory that they add."""
 
     def work(count: int) -> None:
         angles = np.linspace(0, 2 * np.pi, count, endpoint=False)
         points = (0.3 + 0.05 * np.cos(5 * angles))[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
-        spaces = _spaces(points, (np.arange(count)[:, None] + [0, 1]) % count)
+        spaces = BoundarySpaces(star_shaped(points, (np.arange(count)[:, None] + [0, 1]) % count), 0)
         operator = Calderon(MPI.COMM_SELF, spaces, compress=True)
         for _ in range(PRODUCTS):
             operator.apply(points[:, 0], points[:, 1])
@@ -96,7 +87,10 @@ def _measured(build: Callable[..., Callable[[Any], Any]]) -> list[Any]:
 
 
 def ours(tolerance: float) -> list[Any]:
-    return _measured(lambda _, *arrays: Calderon(MPI.COMM_SELF, _spaces(*arrays), True, tolerance).single_layer)
+    def single_layer(_: Any, points: Any, facets: Any) -> Any:
+        return Calderon(MPI.COMM_SELF, BoundarySpaces(star_shaped(points, facets), 0), True, tolerance).single_layer
+
+    return _measured(single_layer)
 
 
 def ngsolve(order: int, bonus: int) -> list[Any]:

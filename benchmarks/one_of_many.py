@@ -16,8 +16,7 @@ from dpgbem_fenicsx.bem.checks import check_surface
 from dpgbem_fenicsx.bem.spaces import BoundarySpaces
 from dpgbem_fenicsx.coupling.exterior_block import ExteriorBlock
 from dpgbem_fenicsx.coupling.stand_in import stand_in
-from dpgbem_fenicsx.geometry.simplex import area_vectors
-from tests.shapes import round_boundary
+from tests.shapes import round_boundary, star_shaped
 
 from .measuring import in_new_process, peak_gigabytes, print_table, processor_time
 
@@ -46,8 +45,7 @@ def sphere(degree: int) -> Boundary:
     radii = np.sqrt(1 - heights**2)
     points = 0.3 * np.column_stack([radii * np.cos(turns), radii * np.sin(turns), heights])
     facets = np.unique(np.sort(ConvexHull(points).simplices.astype(np.int64), axis=1), axis=0)
-    outward = np.sign(np.vecdot(area_vectors(points[facets]), points[facets[:, 0]]))
-    flat = Boundary(np.arange(len(points)), points, facets, outward, np.zeros(3), 1.0)
+    flat = star_shaped(points, facets)
     return flat if degree == 1 else round_boundary(flat, degree)
 
 

@@ -46,6 +46,13 @@ def surface(mesh):
     return extract_boundary(mesh.comm, Cells(Domain(mesh)), np.zeros(mesh.topology.dim), 1.0)[0]
 
 
+def star_shaped(points, facets):
+    """A boundary of flat facets that the origin sees from inside."""
+    facets = np.sort(facets, axis=1)
+    outward = np.sign(np.vecdot(simplex.area_vectors(points[facets]), points[facets[:, 0]]))
+    return Boundary(np.arange(len(points)), points, facets, outward, 0 * points[0], 1.0)
+
+
 def bent(boundary, warp, degree):
     """The image of a boundary under a map of (..., axis) points, with facets of a degree."""
     nodes = warp(boundary.mapping.of_degree(degree).nodes)
