@@ -33,10 +33,9 @@ def check_surface(comm: Comm, boundary: Boundary) -> None:
         raise InputError(f"The mesh has a crack: its boundary folds back on itself at {where(ridge)}.")
 
     surface = Surface(boundary.mapping, boundary.facets, boundary.orientation, rounding)
-    found = comm.allgather(surface.contact(comm.rank, comm.size))
-    for point in [each for each in found if each is not None][:1]:
+    if found := [point for point in comm.allgather(surface.contact(comm.rank, comm.size)) if point is not None]:
         raise InputError(
-            f"The boundary meets itself at {place(boundary.physical(point))}: parts of the body overlap there, or "
+            f"The boundary meets itself at {place(boundary.physical(found[0]))}: parts of the body overlap there, or "
             "touch without common nodes. Join them before meshing (in Gmsh with BooleanFragments), or leave a gap."
         )
     if boundary.components.max() > 0:

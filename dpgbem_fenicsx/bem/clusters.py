@@ -40,17 +40,16 @@ class Tree:
             items, first, sizes = order[starts[0] : starts[-1]], starts[:-1] - starts[0], np.diff(starts)
             points = corners[items].reshape(-1, dim)
             low, high = (f.reduceat(points, first * corners.shape[1]) for f in (np.minimum, np.maximum))
-            points -= np.repeat((low + high) / 2, sizes * corners.shape[1], axis=0)
+            centres = (low + high) / 2
+            points -= np.repeat(centres, sizes * corners.shape[1], axis=0)
             squares = np.maximum.reduceat(np.einsum("pi,pi->p", points, points), first * corners.shape[1])
-            found = [(low + high) / 2, np.sqrt(squares) + 1e-15, np.maximum.reduceat(own_radii[items], first)]
+            found = [centres, np.sqrt(squares) + 1e-15, np.maximum.reduceat(own_radii[items], first)]
             balls[(1 << level) + clusters[:-1]] = np.column_stack(found) * (clusters[:-1, None] << up >= mine.start)
             if up:
                 owner, axis = np.repeat(np.arange(len(sizes)), sizes), np.argmax((high - low) * weights, axis=1)
                 items[:] = items[np.lexsort((items, keys[items, axis[owner]], owner))]
-        self.order, balls = (
-            gather_all(comm, order[self.starts[mine.start] : self.starts[mine.stop]]),
-            total(comm, balls),
-        )
+        self.order = gather_all(comm, order[self.starts[mine.start] : self.starts[mine.stop]])
+        balls = total(comm, balls)
         self.centres, self.radii, self.item_radii = balls[:, :dim].copy(), balls[:, dim].copy(), balls[:, -1].copy()
 
     def share(self, comm: Comm) -> slice:
